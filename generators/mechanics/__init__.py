@@ -1,0 +1,1 @@
+"""Mechanisms that several families share. Not public."""

@@ -1,0 +1,45 @@
+"""The parameters of failing machines, as every continuous-time line has them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from markovflow.errors import ModelError
+from markovflow.modeling import checks
+from markovflow.modeling.family import declare
+from markovflow.modeling.phase_type import PhaseType, time_or_none
+
+Failures = tuple[PhaseType, PhaseType] | None
+"""A machine's uptime and repair time, or None if it never fails."""
+
+
+def _repair_time(value: Any, place: str) -> Any:
+    """Accept a placeholder too, for a machine that never fails."""
+    by_rate = isinstance(value, Mapping) and "rate" in map(checks.plain_name, value)
+    return time_or_none("rate" if by_rate else "mean")(value, place)
+
+
+UPTIMES = declare(
+    checks.one_or_list(time_or_none("rate")),
+    "time to a server's next failure, for each station or one for all; {rate = 0} never fails",
+    example=100.0,
+)
+REPAIR_TIMES = declare(
+    checks.one_or_list(_repair_time), "time to repair a server, for each station or one for all", example=5.0
+)
+FAILURES = declare(
+    checks.choice("operation_dependent", "time_dependent"),
+    "operation_dependent: uptime passes only while a server processes; time_dependent: always",
+)
+
+
+def failures_of(uptimes: Any, repair_times: Any, count: int) -> tuple[Failures, ...]:
+    """Pair up the checked ``uptimes`` and ``repair_times`` of ``count`` stations."""
+    if uptimes is None and repair_times is not None:
+        raise ModelError("repair_times is given without uptimes; add uptimes, or leave both out")
+    ups = checks.spread(uptimes, count, "uptimes", "station")
+    repairs = checks.spread(repair_times, count, "repair_times", "station")
+    for station, (up, repair) in enumerate(zip(ups, repairs, strict=True)):
+        if up and not repair:
+            place = f"repair_times[{station}]" if isinstance(repair_times, tuple) else "repair_times"
+            raise ModelError(f"{place} is missing or 0, but station {station} fails; give a positive, finite time")
+    return tuple((up, repair) if up else None for up, repair in zip(ups, repairs, strict=True))

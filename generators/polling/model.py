@@ -1,0 +1,233 @@
+"""The parameters and measures of a polling system."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from markovflow.errors import ModelError
+from markovflow.modeling import checks
+from markovflow.modeling.clocks import Clocks, worst_rounding
+from markovflow.modeling.family import Family, Measure, declare
+from markovflow.modeling.phase_type import PhaseType, Time, decimal_value, rounding_of, time, time_or_none
+from markovflow.statespace.description import Description, Size
+from markovflow.statespace.packing import Variable
+
+from . import dynamics
+
+MAX_QUEUES = 100
+
+_ABBREVIATIONS = {
+    "lq": "longest_queue",
+    "sq": "shortest_queue",
+    "lpt": "longest_processing_time",
+    "spt": "shortest_processing_time",
+    "lot": "longest_overall_time",
+    "sot": "shortest_overall_time",
+}
+_DISCIPLINES = {"exhaustive": dynamics.EXHAUSTIVE, "gated": dynamics.GATED, "limited": dynamics.LIMITED}
+
+
+def _setup_times(value: Any, place: str) -> Any:
+    """Accept one time, a list of them or a matrix, whose diagonal is dropped. No setup is stored as 0."""
+
+    def setup(value: Any, place: str) -> PhaseType | int:
+        return time_or_none("mean")(value, place) or 0
+
+    if not (checks.is_list(value) and any(map(checks.is_list, value))):
+        return checks.one_or_list(setup)(value, place)
+    rows = checks.list_of(checks.list_of(lambda entry, _: entry, most=MAX_QUEUES), most=MAX_QUEUES)(value, place)
+    return tuple(
+        tuple(0 if i == j else setup(entry, f"{place}[{i}][{j}]") for j, entry in enumerate(row))
+        for i, row in enumerate(rows)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polling(Family):
+    """One server, several finite queues, and setups between them.
+
+    docs/polling.md gives the rules and conventions.
+
+    Examples
+    --------
+    >>> Polling(arrival_rates=[0.2, 0.3], service_times=1.0, capacities=5, setup_times=0.5, policy="LQ").policy
+    'longest_queue'
+
+    References
+    ----------
+    Feng, Zheng and Li, "Scheduling Policies in Multi-Product Manufacturing Systems with Sequence-Dependent Setup
+    Times".
+    """
+
+    family: ClassVar[str] = "polling"
+
+    arrival_rates: Sequence[float] = field(
+        metadata=declare(
+            checks.list_of(checks.positive, least=1, most=MAX_QUEUES),
+            "rate of the Poisson arrivals at each queue",
+            example=[0.3, 0.25, 0.2],
+        )
+    )
+    service_times: Time | Sequence[Time] = field(
+        metadata=declare(checks.one_or_list(time), "time for one job, for each queue or one for all", example=1.0)
+    )
+    capacities: int | Sequence[int] = field(
+        metadata=declare(
+            checks.one_or_list(checks.whole(1)),
+            "jobs that a queue holds, the one in service included, for each queue or one for all",
+            example=6,
+        )
+    )
+    setup_times: Time | Sequence[Time] | Sequence[Sequence[Time]] = field(
+        default=0,
+        metadata=declare(
+            _setup_times,
+            "time to switch queues: one for all, one for each destination, or a matrix [from][to]; 0 takes no time",
+            example=[[0, 0.5, 1.0], [0.5, 0, 2.0], [1.0, 2.0, 0]],
+        ),
+    )
+    policy: str = field(
+        default="cyclic",
+        metadata=declare(
+            checks.choice("cyclic", *_ABBREVIATIONS.values(), "table", **_ABBREVIATIONS),
+            "choice of the next queue: cyclic, table, "
+            + ", ".join(f"{name} ({short.upper()})" for short, name in _ABBREVIATIONS.items()),
+        ),
+    )
+    table: Sequence[int] | None = field(
+        default=None,
+        metadata=declare(
+            checks.optional(checks.list_of(checks.whole(0), least=1)),
+            'order of visits, which names every queue; only with policy = "table"',
+            example=[0, 1, 0, 2],
+        ),
+    )
+    discipline: str | Sequence[str] = field(
+        default="exhaustive",
+        metadata=declare(
+            checks.one_or_list(checks.choice(*_DISCIPLINES)),
+            "when a visit ends: exhaustive, gated or limited, for each queue or one for all",
+        ),
+    )
+    limits: int | Sequence[int] = field(
+        default=1,
+        metadata=declare(checks.one_or_list(checks.whole(1)), "most services in one visit to a limited queue"),
+    )
+    roving: bool = field(
+        default=False, metadata=declare(checks.flag, "true: the server calls at empty queues too, and never rests")
+    )
+
+    _measures = (
+        Measure("throughput", "jobs finished per unit of time", lambda mean: mean.throughputs.sum()),
+        Measure("throughputs", "the same for each queue"),
+        Measure("loss_probabilities", "probability that each queue is full, so that an arrival is lost"),
+        Measure("queue_lengths", "mean jobs at each queue, the one in service included"),
+        Measure("wip", "mean jobs in the system", lambda mean: mean.queue_lengths.sum()),
+        Measure("waiting_jobs", "mean jobs at each queue that are not in service"),
+        Measure(
+            "mean_waits",
+            "mean time from an accepted job's arrival to the start of its service, for each queue",
+            lambda mean: mean.waiting_jobs / mean.throughputs,
+        ),
+        Measure("mean_wait", "the same over all jobs", lambda mean: mean.waiting_jobs.sum() / mean.throughputs.sum()),
+        Measure("busy_fraction", "share of time that the server serves"),
+        Measure("setup_fraction", "share of time that it sets up"),
+        Measure("idle_fraction", "share of time that it rests"),
+    )
+
+    def _check(self) -> None:
+        for key in ("service_times", "capacities", "discipline", "limits"):
+            self._each(key)
+        setups, route, count = self._setups(), self._route(), len(self.arrival_rates)
+        if self.policy == "table" and self.table is None:
+            raise ModelError("policy is 'table', but there is no table; add one, such as table = [0, 1, 0, 2]")
+        if self.policy != "table" and self.table is not None:
+            raise ModelError(f"table is given, but policy is {self.policy!r}; set policy to 'table', or drop the table")
+        if max(route) >= count:
+            raise ModelError(f"table names queue {max(route)}; the queues are numbered 0 to {count - 1}")
+        if len(set(route)) < count:
+            raise ModelError(f"table never visits queue {min(set(range(count)) - set(route))}; name every queue")
+        if self.roving and self.policy not in ("cyclic", "table"):
+            raise ModelError(f"roving needs a fixed route, but policy is {self.policy!r}; use 'cyclic' or 'table'")
+        if self.roving and not any(setups[route[step - 1]][route[step]] for step in range(len(route))):
+            raise ModelError("with roving, a round of empty queues would take no time; give a setup on it a time")
+
+    def _each(self, key: str) -> tuple[Any, ...]:
+        """Return a parameter's value for each queue."""
+        return checks.spread(getattr(self, key), len(self.arrival_rates), key, "queue in arrival_rates")
+
+    def _route(self) -> Sequence[int]:
+        return self.table or range(len(self.arrival_rates))
+
+    def _setups(self) -> list[list[PhaseType | None]]:
+        """Return the setup from each queue to each."""
+        rows = self._each("setup_times")
+        count = len(rows)
+        if not isinstance(rows[0], tuple):
+            rows = (rows,) * count
+        rows = tuple(checks.spread(row, count, f"setup_times[{i}]", "queue") for i, row in enumerate(rows))
+        return [[entry if entry and i != j else None for j, entry in enumerate(row)] for i, row in enumerate(rows)]
+
+    def _estimate(self) -> Size:
+        capacities, services, disciplines = map(self._each, ("capacities", "service_times", "discipline"))
+        setups, route, limits = self._setups(), self._route(), self._each("limits")
+        states = 0.0
+        for step, queue in enumerate(route):
+            size = capacities[queue]
+            others = math.prod(capacity + 1.0 for other, capacity in enumerate(capacities) if other != queue)
+            origins = [route[step - 1]] if self.roving else range(len(capacities))
+            setup_phases = sum(setup.order for setup in {setups[origin][queue] for origin in origins} if setup)
+            credits = {"exhaustive": 1, "gated": (size + 1) / 2, "limited": limits[queue]}[disciplines[queue]]
+            states += others * (size * credits * services[queue].order + (size + self.roving) * setup_phases)
+        resting = 0 if self.roving else len(route)
+        return Size(states + resting, sum(size / (size + 1) for size in capacities) + 1.1)
+
+    def _describe(self) -> Description:
+        capacities, services, disciplines = map(self._each, ("capacities", "service_times", "discipline"))
+        setups, route, limits, count = self._setups(), self._route(), self._each("limits"), len(capacities)
+        distinct = list(dict.fromkeys(setup for row in setups for setup in row if setup))
+        clock_of = {setup: count + index for index, setup in enumerate(distinct)}
+        setup_clocks = np.array(
+            [[clock_of[setup] if setup else dynamics.NO_SETUP for setup in row] for row in setups], np.int64
+        )
+
+        sign = {"longest": 1.0, "shortest": -1.0}.get(self.policy.partition("_")[0], 0.0)
+        job_scores = [1.0 if self.policy.endswith("queue") else service.mean for service in services]
+        setup_scores = [[setup.mean if setup and "overall" in self.policy else 0.0 for setup in row] for row in setups]
+        system = dynamics.System(
+            clocks=Clocks.of([*services, *distinct]),
+            arrival_rates=np.array(self.arrival_rates),
+            capacities=np.array(capacities, np.int64),
+            disciplines=np.array([_DISCIPLINES[discipline] for discipline in disciplines], np.int64),
+            limits=np.array(limits, np.int64),
+            route=np.array(route, np.int64),
+            setups=setup_clocks,
+            origins=np.ascontiguousarray((setup_clocks[:, None] == setup_clocks).argmax(axis=1), np.int64),
+            job_scores=sign * np.array(job_scores),
+            setup_scores=sign * np.array(setup_scores),
+            scored=sign != 0,
+            roving=self.roving,
+        )
+        credits = [
+            {"exhaustive": 0, "gated": capacity, "limited": limit}[discipline]
+            for discipline, capacity, limit in zip(disciplines, capacities, limits, strict=True)
+        ]
+        return Description(
+            variables=[
+                *(Variable(f"queue[{queue}]", capacity) for queue, capacity in enumerate(capacities)),
+                Variable("position", len(route) - 1),
+                Variable("activity", dynamics.SERVING),
+                Variable("origin", count - 1),
+                Variable("phase", max(time.order for time in (*services, *distinct)) - 1),
+                Variable("credit", max(credits)),
+            ],
+            tables=system,
+            transitions=dynamics.transitions,
+            start=dynamics.start if self.roving else None,
+            rewards=dynamics.rewards,
+            reward_shapes=dynamics.Rewards(count, count, count, count, None, None, None),
+            rounding=max(worst_rounding([*services, *distinct]), rounding_of(map(decimal_value, self.arrival_rates))),
+        )

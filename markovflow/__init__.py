@@ -1,0 +1,49 @@
+"""Exact solver for Markov models of manufacturing and queueing, with proven error bounds.
+
+The names in ``__all__`` and the classes of ``markovflow.generators`` are the public interface. Rows of a matrix are
+source states, ``distribution @ generator == 0``, and indices start at 0.
+"""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING
+
+# Python started inside a checkout finds this folder first, but `generators` only in the installed package.
+__path__ = pkgutil.extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from markovflow.api import build as build
+    from markovflow.api import solve as solve
+    from markovflow.chain import Chain as Chain
+    from markovflow.errors import ConvergenceError as ConvergenceError
+    from markovflow.errors import MarkovflowError as MarkovflowError
+    from markovflow.errors import ModelError as ModelError
+    from markovflow.errors import StateLimitError as StateLimitError
+    from markovflow.solution import Solution as Solution
+
+# Names load on first use, so that the command can answer Ctrl-C and --help before NumPy and Numba are in.
+_HOMES = {
+    "Chain": "chain",
+    "ConvergenceError": "errors",
+    "MarkovflowError": "errors",
+    "ModelError": "errors",
+    "Solution": "solution",
+    "StateLimitError": "errors",
+    "build": "api",
+    "solve": "api",
+}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name == "generators":
+            return importlib.import_module("markovflow.generators")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'markovflow' has no attribute {name!r}")
+        globals()[name] = value = getattr(importlib.import_module(f"markovflow.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__", "generators"]

@@ -1,0 +1,95 @@
+"""What the user asks of a solution's accuracy, and whether a solution gives it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovflow.chain import Chain
+from markovflow.errors import ModelError, show, suggest
+from markovflow.modeling.family import measures_of
+from markovflow.solution import Solution
+from markovflow.solvers.estimate import LEAST_RELATIVE, Goal
+
+_DOUBLE_DOUBLE = 1e-25
+"""About the least absolute error that refinement proves on a well-behaved chain."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The arguments of ``solve`` that are about accuracy, checked."""
+
+    tolerance: float
+    relative_tolerance: float | None
+    measures: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, tolerance: Any, relative_tolerance: Any, measures: Iterable[str] | None) -> Accuracy:
+        """Check what can be checked before the chain is built."""
+        for name, value in (("tolerance", tolerance), ("relative_tolerance", relative_tolerance)):
+            unset = value is None and name != "tolerance"
+            if not unset and (
+                isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1
+            ):
+                raise ModelError(f"{name} is {show(value)}; give a number between 0 and 1, such as 1e-10")
+        if measures is not None and relative_tolerance is None:
+            raise ModelError("measures names what relative_tolerance applies to; give relative_tolerance too")
+        if measures is not None and not isinstance(measures, Iterable):
+            raise ModelError(f"measures is {show(measures)}; give a list of names")
+        names = None if measures is None else (measures,) if isinstance(measures, str) else tuple(measures)
+        return cls(float(tolerance), None if relative_tolerance is None else float(relative_tolerance), names)
+
+    def first_goal(self, chain: Chain) -> Goal:
+        """Return what to ask of the solver: the tolerance, and if it is cheap, enough for the measures to meet it."""
+        if self.relative_tolerance is not None:
+            self._check_measures(chain)
+        required = max(self.tolerance - 4 * LEAST_RELATIVE, self.tolerance / 16, 1e-18)
+        reach = float(chain._space.packing.spans.sum(dtype=np.float64)) if chain._space and chain.model else 1.0
+        return Goal(required, min(required, max(required / max(reach, 1.0), 1e-16)))
+
+    def _check_measures(self, chain: Chain) -> None:
+        rewards = chain._rewards()
+        if rewards is None:
+            raise ModelError("relative_tolerance applies to measures, and this chain has none; use tolerance")
+        known = [measure.name for measure in measures_of(chain.model)] if chain.model else list(rewards.places)
+        for name in self.measures or ():
+            if name not in known:
+                raise ModelError(f"measures has the unknown name {show(name)}; {suggest(name, known)}")
+
+    def shortfall(self, solution: Solution) -> str | None:
+        """Return what a solution lacks, or None if it will do."""
+        if not solution.error_bound <= self.tolerance:
+            return f"the best proven error bound is {solution.error_bound:.2g}, above the tolerance {self.tolerance:g}"
+        excess, place, value, bound = self._worst(solution)
+        if excess > 1:
+            return f"{place} is {value:.6g} within {bound:.2g}, short of a relative {self.relative_tolerance:g}"
+        return None
+
+    def next_goal(self, solution: Solution, goal: Goal) -> Goal | None:
+        """Return a stricter goal that may close the shortfall, or None if no solver can."""
+        estimate = solution._weights.estimate
+        if solution.error_bound > self.tolerance or estimate.absolute > goal.required or estimate.absolute < 1e-290:
+            return None
+        excess, _, value, bound = self._worst(solution)
+        needed = estimate.absolute / excess / 4
+        if not bound < abs(value) / 2:  # not even its size is known yet
+            needed = _DOUBLE_DOUBLE if estimate.absolute > _DOUBLE_DOUBLE else 1e-295
+        return Goal(needed, needed)
+
+    def _worst(self, solution: Solution) -> tuple[float, str, float, float]:
+        """Return the largest ratio of a bound to what is allowed, with that entry's name, value and bound."""
+        worst = (0.0, "", 0.0, 0.0)
+        if self.relative_tolerance is None:
+            return worst
+        for name in solution.measures if self.measures is None else self.measures:
+            values = solution.measures[name]
+            for index, (value, bound) in enumerate(zip(np.ravel(values), np.ravel(solution.bounds[name]), strict=True)):
+                allowed = self.relative_tolerance * (abs(float(value)) - float(bound))
+                excess = 0.0 if bound == 0 else float(bound) / allowed if allowed > 0 else np.inf
+                if excess > worst[0]:
+                    worst = (excess, f"{name}[{index}]" if np.ndim(values) else name, float(value), float(bound))
+        return worst

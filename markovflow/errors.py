@@ -1,0 +1,60 @@
+"""The exceptions that markovflow raises, and the wording that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+import reprlib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from markovflow.solution import Solution
+
+
+class MarkovflowError(Exception):
+    """Base of every error that markovflow raises on purpose."""
+
+
+class ModelError(MarkovflowError, ValueError):
+    """The input is faulty. The message names the place, the value and the cure."""
+
+
+class StateLimitError(MarkovflowError):
+    """The model is too large for the memory available, or for ``max_states``."""
+
+
+class ConvergenceError(MarkovflowError):
+    """No method proved the accuracy that was asked for.
+
+    Attributes
+    ----------
+    result : Solution or None
+        The best result found. Its bounds hold; they are only wider than was asked for.
+    error_bound : float
+        That result's bound.
+    """
+
+    def __init__(self, message: str, result: Solution | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+        bound = None if result is None else result.error_bound
+        self.error_bound = float("inf") if bound is None else bound
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """Return the cure for an unknown name: the nearest known one, or else all of them."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(word)[:100].lower(), names, n=1)
+    if nearest:
+        return f"did you mean {nearest[0]!r}?"
+    return f"choose from {', '.join(names[:40])}{', ...' * (len(names) > 40)}" if names else "there are none"
+
+
+def show(value: object) -> str:
+    """Return a user's value for a message, cut short if it is long."""
+    shortener = reprlib.Repr()
+    shortener.maxstring = shortener.maxother = 60
+    try:
+        return shortener.repr(value)
+    except ValueError:  # an integer with more digits than Python will print
+        return "a huge number"

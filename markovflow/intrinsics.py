@@ -1,0 +1,69 @@
+"""The few machine operations that Numba does not offer. They can be called from compiled code only."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def operation(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Declare an intrinsic: a function from argument types to a signature and a code generator."""
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
+@operation
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c`` with a single rounding."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+@operation
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to load ``array[index]`` into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0"),
+            [pointer, word(0), word(3), word(1)],
+        )
+        return context.get_dummy_value()
+
+    return types.void(array, types.uint64), generate
+
+
+@operation
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at ``address`` with a tuple of 64-bit integers; it returns one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = ir.IntType(64)
+        function = builder.inttoptr(values[0], ir.FunctionType(word, [word] * len(arguments)).as_pointer())
+        return builder.call(function, cgutils.unpack_tuple(builder, values[1]))
+
+    return types.int64(types.int64, arguments), generate
+
+
+@operation
+def registers(typing: Any, kind: Any) -> Any:
+    """Return a pointer to 16 zeros of a number type that live as long as the calling function.
+
+    Unlike an array's entries they cannot alias anything, so the compiler keeps them in registers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = context.get_data_type(kind.instance_type)
+        block = cgutils.alloca_once(builder, ir.ArrayType(element, 16), zfill=True)
+        return builder.bitcast(block, element.as_pointer())
+
+    return types.CPointer(kind.instance_type)(kind), generate

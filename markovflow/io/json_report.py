@@ -1,0 +1,44 @@
+"""A solution as JSON, for programs."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from markovflow import __version__
+from markovflow.solution import Solution
+
+
+def format_json(solution: Solution) -> str:
+    """Return one object in full doubles, a key a line. A number that is not finite is written as null."""
+    chain = solution.chain
+    report = {
+        "version": __version__,
+        "model": chain.model.to_dict() if chain.model else None,
+        "states": chain.size,
+        "transitions": chain.transitions,
+        "method": solution.method,
+        "error_bound": solution.error_bound,
+        "measures": solution.measures,
+        "bounds": solution.bounds,
+    }
+    return dumps(report)
+
+
+def dumps(value: Any, indent: str = "") -> str:
+    """Return JSON with a line for each key of the outer two levels."""
+    if isinstance(value, dict) and value and len(indent) < 4:
+        lines = [f"{indent}  {json.dumps(key)}: {dumps(item, indent + '  ')}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    return json.dumps(_plain(value), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,46 @@
+"""Read a text file however it was saved."""
+
+import codecs
+import os
+from pathlib import Path
+
+from markovflow.errors import ModelError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
+    """Return a file's text with plain line ends. Messages leave it to the caller to name the file."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(most_bytes + 1)
+    except FileNotFoundError:
+        raise ModelError("there is no such file; check the path") from None
+    except (OSError, ValueError) as error:
+        raise ModelError(f"the file cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > most_bytes:
+        raise ModelError(f"the file is larger than {most_bytes:,} bytes, the limit for its kind; is it the right file?")
+    text = decode(data)
+    if "\0" in text:
+        raise ModelError("this is not a text file; save it as plain text in UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. Anything else is taken for a Windows code page, which agrees on ASCII."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:200]
+    if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 without a mark: ASCII has a zero byte beside it
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding is None:
+            return data.decode("cp1252", errors="replace")
+        raise ModelError(f"byte {error.start} is not valid {encoding}; the file is cut short or damaged") from None

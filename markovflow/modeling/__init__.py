@@ -1,0 +1,1 @@
+"""What model families are written with: checked parameters, phase-type times and measures."""

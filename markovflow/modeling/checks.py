@@ -1,0 +1,156 @@
+"""Checks for parameter values.
+
+A check takes a value and the name of its place, such as ``buffers[2]``. It returns the value in its one stored form
+(floats, ints, strings, tuples), which it also accepts, or raises a ``ModelError``.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from markovflow.errors import ModelError, show, suggest
+
+Check = Callable[[Any, str], Any]
+
+SMALLEST, LARGEST = 1e-100, 1e100
+"""The range of a rate or a time, in which products of a few of them cannot overflow or underflow."""
+
+
+def is_list(value: Any) -> bool:
+    """Return whether a value is one of the things that count as a list."""
+    return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def number(value: Any, place: str) -> float:
+    """Accept a finite number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+        cure = "a number, without quotes" if isinstance(value, str) else "a number"
+        raise ModelError(f"{place} is {show(value)}; give {cure}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise ModelError(f"{place} is {show(value)}; give a finite number")
+    return result
+
+
+def positive(value: Any, place: str) -> float:
+    """Accept a rate or a time above 0."""
+    result = number(value, place)
+    if result <= 0:
+        raise ModelError(f"{place} is {value}; it must be positive")
+    if not SMALLEST <= result <= LARGEST:
+        raise ModelError(f"{place} is {result:g}; keep it between {SMALLEST:g} and {LARGEST:g} by changing the unit")
+    return result
+
+
+def non_negative(value: Any, place: str) -> float:
+    """Accept a rate or a time that may be 0."""
+    if number(value, place) < 0:
+        raise ModelError(f"{place} is {value}; it must be 0 or more")
+    return positive(value, place) if value else 0.0
+
+
+def probability(value: Any, place: str) -> float:
+    """Accept a number from 0 to 1."""
+    if not 0 <= number(value, place) <= 1:
+        raise ModelError(f"{place} is {value}; a probability lies between 0 and 1")
+    return non_negative(value, place)
+
+
+def whole(least: int, most: int = 10**15) -> Check:
+    """Accept a whole number in a range; 5.0 is 5."""
+
+    def check(value: Any, place: str) -> int:
+        result = number(value, place)
+        if not result.is_integer():
+            raise ModelError(f"{place} is {value}; give a whole number, such as {max(round(result), least)}")
+        if not least <= result <= most:
+            limit = f"at least {least}" if result < least else f"at most {most:,}"
+            raise ModelError(f"{place} is {show(int(result))}; it must be {limit}")
+        return int(result)
+
+    return check
+
+
+def flag(value: Any, place: str) -> bool:
+    """Accept true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{place} is {show(value)}; give true or false, without quotes")
+    return bool(value)
+
+
+def plain_name(name: Any) -> Any:
+    """Return a name in lower case with underscores, however it was typed."""
+    return "_".join(name.lower().replace("-", " ").split()) if isinstance(name, str) else name
+
+
+def choice(*names: str, **aliases: str) -> Check:
+    """Accept one of some names, or an alias of one, in any letter case."""
+
+    def check(value: Any, place: str) -> str:
+        name = plain_name(value)
+        if not isinstance(name, str) or (name not in names and name not in aliases):
+            raise ModelError(f"{place} is {show(value)}, which is unknown; {suggest(name, names)}")
+        return aliases.get(name, name)
+
+    return check
+
+
+def list_of(entry: Check, *, least: int = 0, most: int = 1000) -> Check:
+    """Accept a list whose entries all pass a check."""
+
+    def check(value: Any, place: str) -> tuple[Any, ...]:
+        if not is_list(value):
+            raise ModelError(f"{place} is {show(value)}; give a list, in square brackets")
+        if not least <= len(value) <= most:
+            limit = f"at least {least}" if len(value) < least else f"at most {most:,}"
+            raise ModelError(f"{place} has {entries(len(value))}; give {limit}")
+        return tuple(entry(item, f"{place}[{index}]") for index, item in enumerate(value))
+
+    return check
+
+
+def one_or_list(entry: Check) -> Check:
+    """Accept one value for all, or a list with one each; ``spread`` evens the two out."""
+    several = list_of(entry)
+    return lambda value, place: several(value, place) if is_list(value) else entry(value, place)
+
+
+def optional(present: Check) -> Check:
+    """Accept None as well."""
+    return lambda value, place: None if value is None else present(value, place)
+
+
+def spread(value: Any, count: int, place: str, each: str) -> tuple[Any, ...]:
+    """Return a checked ``one_or_list`` value as ``count`` entries, one for ``each`` (such as "station")."""
+    if not isinstance(value, tuple):
+        return (value,) * count
+    if len(value) != count:
+        raise ModelError(f"{place} has {entries(len(value))}; give {count}, one for each {each}")
+    return value
+
+
+def known_keys(table: Mapping[Any, Any], known: Iterable[str], place: str) -> dict[str, Any]:
+    """Return a table with its keys in their plain spelling, all of which must be known and appear once."""
+    names, result = list(known), {}
+    for key, value in table.items():
+        name = plain_name(key)
+        if name not in names:
+            raise ModelError(f"{place} has the unknown key {show(key)}; {suggest(name, names)}")
+        if name in result:
+            raise ModelError(f"{place} has the key {name!r} twice, in different spellings; keep one")
+        result[name] = value
+    return result
+
+
+def entries(count: int) -> str:
+    """Return "1 entry" or "3 entries"."""
+    return f"{count} {'entry' if count == 1 else 'entries'}"

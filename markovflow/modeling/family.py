@@ -1,0 +1,99 @@
+"""The base class of model families."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+from markovflow.errors import ModelError
+from markovflow.modeling.checks import Check, known_keys
+from markovflow.modeling.phase_type import PhaseType
+from markovflow.statespace.description import Description, Size
+
+
+class Parameter(NamedTuple):
+    """What a family says of one of its keys. ``example`` is the value that ``markovflow new`` shows."""
+
+    check: Check
+    meaning: str
+    example: Any
+
+
+def declare(check: Check, meaning: str, example: Any = None) -> dict[str, Parameter]:
+    """Return the ``metadata`` of a family's field. Optional keys need an example only if their default says little."""
+    return {"parameter": Parameter(check, meaning, example)}
+
+
+class Measure(NamedTuple):
+    """A result of a family: by default the mean of the reward of the same name, else a formula in such means.
+
+    A formula gets an object with each reward's mean as an attribute. It may use only ``+ - * /``, subscripts and
+    ``.sum()``, since the means may be any kind of number: the engine passes ones that carry error bounds.
+    """
+
+    name: str
+    meaning: str
+    formula: Callable[[Any], Any] | None = None
+    applies: Callable[[Any], bool] | None = None  # of the model; by default, always
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Family(ABC):
+    """A model given by a few parameters. Subclasses are frozen dataclasses whose fields come with ``declare``.
+
+    The first line of a subclass's docstring is its entry in ``markovflow models``. Values are checked and stored in
+    one form (tuples for lists) when the model is made.
+    """
+
+    family: ClassVar[str]
+    _measures: ClassVar[tuple[Measure, ...]]
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = field.metadata["parameter"].check(getattr(self, field.name), field.name)
+            object.__setattr__(self, field.name, value)
+        self._check()
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Raise a ``ModelError`` if the parameters, each of which is valid, do not fit together."""
+
+    @abstractmethod
+    def _estimate(self) -> Size:
+        """Return the chain's size, quickly even if it is astronomical."""
+
+    @abstractmethod
+    def _describe(self) -> Description:
+        """Return the variables, tables and kernels. It is called only if the estimate is within the limits."""
+
+    @classmethod
+    def _from_table(cls, table: Mapping[str, Any]) -> Self:
+        """Make a model from its keys and values, without the key ``model``."""
+        fields = dataclasses.fields(cls)
+        values = known_keys(table, (field.name for field in fields), f"the {cls.family} model")
+        for field in fields:
+            if field.default is dataclasses.MISSING and field.name not in values:
+                meaning = field.metadata["parameter"].meaning
+                raise ModelError(f"the {cls.family} model lacks the key {field.name!r}; add it: {meaning}")
+        return cls(**values)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the model as plain data, defaults filled in, ready for JSON and for ``solve``."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {"model": self.family, **{key: plain_data(value) for key, value in values.items() if value is not None}}
+
+
+def measures_of(model: Family) -> tuple[Measure, ...]:
+    """Return the measures that this model has."""
+    return tuple(measure for measure in model._measures if measure.applies is None or measure.applies(model))
+
+
+def plain_data(value: Any) -> Any:
+    """Return a stored value as lists, dicts, numbers and strings."""
+    if isinstance(value, PhaseType):
+        value = value.written()
+    if isinstance(value, Mapping):
+        return {key: plain_data(item) for key, item in value.items()}
+    return [plain_data(item) for item in value] if isinstance(value, tuple | list) else value

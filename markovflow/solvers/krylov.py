@@ -1,0 +1,115 @@
+"""BiCGStab, on any preconditioned system.
+
+References
+----------
+van der Vorst, "Bi-CGSTAB: a fast and smoothly converging variant of Bi-CG for the solution of nonsymmetric linear
+systems".
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from markovflow.arrays import Floats
+from markovflow.compiler import inline, summing_kernel
+from markovflow.resources import checkpoint
+
+
+class System(Protocol):
+    """A matrix A with its preconditioner, split into a part K on the left and a part M on the right."""
+
+    def prepare(self, vector: Floats) -> None:
+        """Replace a right-hand side b by K b."""
+
+    def apply(self, vector: Floats, step: Floats, image: Floats) -> None:
+        """Set ``step`` to M ``vector``, and ``image`` to K A ``step``."""
+
+
+class Outcome(NamedTuple):
+    """An approximate solution, how far the residual fell, and the steps that took."""
+
+    solution: Floats
+    reduction: float
+    steps: int
+
+
+def bicgstab(system: System, r: Floats, reduction: float, give_up: Callable[[int, float], bool]) -> Outcome:
+    """Solve A x = r, overwriting r, until the residual's length has fallen by ``reduction``.
+
+    After each step ``give_up`` hears the number of steps and the best reduction so far.
+    """
+    x = np.zeros(r.size)
+    largest = float(max(r.max(), -r.min()))
+    if not 1e-300 < largest < math.inf:
+        return Outcome(x, 0.0 if largest <= 1e-300 else math.inf, 0)
+    r *= 1 / largest
+    system.prepare(r)
+    p, v, step, t = r.copy(), np.empty(r.size), np.empty(r.size), np.empty(r.size)
+    seed = 1
+    rho, _, start = _products(r, r, seed)
+    length, best, steps = start, 1.0, 0
+    while length > reduction**2 * start and not give_up(steps, best):
+        checkpoint()
+        steps += 1
+        system.apply(p, step, v)
+        alpha = _ratio(rho, _products(v, v, seed)[0])
+        _, length = _move(x, r, alpha, step, v, seed)
+        if not length > reduction**2 * start:
+            break
+        system.apply(r, step, t)
+        _, along, square = _products(t, r, seed)
+        omega = _ratio(along, square)
+        next_rho, length = _move(x, r, omega, step, t, seed)
+        beta = _ratio(next_rho, rho) * _ratio(alpha, omega)
+        if beta == 0:  # a breakdown: start afresh from here, with another shadow vector
+            seed += 1
+            next_rho = _products(r, r, seed)[0]
+        _redirect(p, r, v, beta, omega)
+        rho, best = next_rho, min(best, math.sqrt(length / start))
+    with np.errstate(over="ignore", invalid="ignore"):
+        x *= largest
+    return Outcome(x, math.sqrt(length / start) if length < math.inf else math.inf, steps)
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    ratio = numerator / denominator if denominator else 0.0
+    return ratio if math.isfinite(ratio) else 0.0
+
+
+@inline
+def _shadow(index: int, seed: int) -> float:
+    """Return an entry of the shadow vector: fixed noise, which is cheaper to compute than to load."""
+    mixed = np.uint32(np.uint32(index + 7919 * seed) * np.uint32(0x9E3779B1))
+    mixed = np.uint32(np.uint32(mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B))
+    return float(np.int32(mixed))
+
+
+@summing_kernel
+def _products(a: Floats, b: Floats, seed: int) -> tuple[float, float, float]:
+    """Return the products of a with the shadow, with b and with itself."""
+    shadow = cross = square = 0.0
+    for i in range(a.size):
+        shadow += a[i] * _shadow(i, seed)
+        cross += a[i] * b[i]
+        square += a[i] * a[i]
+    return shadow, cross, square
+
+
+@summing_kernel
+def _move(x: Floats, r: Floats, size: float, step: Floats, image: Floats, seed: int) -> tuple[float, float]:
+    """Take a step, and return the new residual's products with the shadow and with itself."""
+    shadow = square = 0.0
+    for i in range(x.size):
+        x[i] += size * step[i]
+        r[i] -= size * image[i]
+        shadow += r[i] * _shadow(i, seed)
+        square += r[i] * r[i]
+    return shadow, square
+
+
+@summing_kernel
+def _redirect(p: Floats, r: Floats, v: Floats, beta: float, omega: float) -> None:
+    for i in range(p.size):
+        p[i] = r[i] + beta * (p[i] - omega * v[i])

@@ -1,0 +1,163 @@
+"""The proof that a vector is close to the stationary distribution, however it was found.
+
+For a vector x with sum s, its residual rho = xQ, and the mean times m to reach any one state (the *anchor*),
+
+    sum |x - s pi|  <=  2 sum |rho_i| m_i.
+
+Any u that is 0 at the anchor and has (-Qu)_i >= c > 0 elsewhere proves m <= u / c. Both xQ and -Qu are evaluated from
+the off-diagonal rates in twice the working precision, with a running bound on what rounding is left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats, Indices, Ints
+from markovflow.compiler import kernel
+from markovflow.exact_arithmetic import two_product, two_sum
+from markovflow.solvers.estimate import LEAST_RELATIVE, Estimate
+from markovflow.sparse import Rates
+
+_UNDERFLOW = TINY / ROUNDOFF
+"""Added to a running bound, which counts in units of ROUNDOFF, for each transition."""
+
+
+class Precise(NamedTuple):
+    """A vector held as ``high + low``, where ``high`` is that sum rounded."""
+
+    high: Floats
+    low: Floats
+
+    @classmethod
+    def of(cls, vector: Floats) -> "Precise":
+        """Take over a vector of doubles."""
+        return cls(vector, np.zeros(vector.size))
+
+    def add(self, change: Floats) -> None:
+        """Add a vector, in place."""
+        _add(self.high, self.low, change)
+
+
+def residual_of(rates: Rates, x: Precise) -> tuple[Floats, Floats]:
+    """Return xQ rounded to doubles, and an upper bound on the absolute value of each exact entry."""
+    sums = np.zeros((rates.size, 3))
+    _add_flows(*rates, *x, sums)
+    residual, ceiling = np.empty(rates.size), np.empty(rates.size)
+    _round_flows(sums, residual, ceiling)
+    return residual, ceiling
+
+
+def descent_of(rates: Rates, u: Precise, anchor: int) -> tuple[Floats, float]:
+    """Return -Qu rounded to doubles, and a lower bound on its exact entries away from the anchor (NaN if none)."""
+    descent = np.empty(rates.size)
+    return descent, _descend(*rates, *u, anchor, descent)
+
+
+def distance(ceiling: Floats, times: Floats) -> float:
+    """Return the bound on sum |x - s pi|, from upper bounds on the residual and on the times to reach the anchor."""
+    bound = 2 * _weighted_sum(ceiling, times) * SAFETY + TINY
+    return bound if bound >= 0 else np.inf
+
+
+def normalised(x: Floats, bound: float, focus: Ints | None, method: str) -> Estimate:
+    """Turn the high part of a vector that is within ``bound`` of a multiple of pi into a distribution on ``focus``.
+
+    Clipping at 0 only brings the vector nearer. Two vectors at distance d, one with sum s, are within 2 d / s of each
+    other once both are normalised.
+    """
+    kept = np.maximum(x if focus is None else x[focus], 0.0)
+    mass = _total(kept)
+    if not (1e-20 < mass < np.inf and bound < mass):
+        return unproven(kept, method)
+    kept /= mass
+    return Estimate(kept, LEAST_RELATIVE + 2 * (kept.size * ROUNDOFF) ** 2, 2 * bound / mass * SAFETY, method)
+
+
+def unproven(weights: Floats, method: str) -> Estimate:
+    """Return a distribution of which nothing is known but that any two distributions are within 2 of each other."""
+    mass = _total(weights)
+    distribution = weights / mass if 0 < mass < np.inf else np.full(weights.size, 1 / weights.size)
+    return Estimate(distribution, LEAST_RELATIVE + 2 * (weights.size * ROUNDOFF) ** 2, 2.0, method)
+
+
+@kernel
+def _add(high: Floats, low: Floats, change: Floats) -> None:
+    for state in range(high.size):
+        total, lost = two_sum(high[state], change[state])
+        high[state], low[state] = two_sum(total, low[state] + lost)
+
+
+@kernel
+def _add_flows(indptr: Indices, indices: Indices, rates: Floats, high: Floats, low: Floats, sums: Floats) -> None:
+    """Accumulate each state's net inflow as (sum, carry, rounding of the carry in units of ROUNDOFF)."""
+    for source in range(high.size):
+        out, out_carry, out_rounding = sums[source, 0], sums[source, 1], sums[source, 2]
+        for k in range(indptr[source], indptr[source + 1]):
+            target = indices[k]
+            flow, lost = two_product(high[source], rates[k])
+            small = low[source] * rates[k]
+            rest = lost + small
+            rounding = abs(small) + abs(rest) + _UNDERFLOW
+
+            sums[target, 0], lost = two_sum(sums[target, 0], flow)
+            change = lost + rest
+            sums[target, 1] += change
+            sums[target, 2] += rounding + abs(change) + abs(sums[target, 1])
+
+            out, lost = two_sum(out, -flow)
+            change = lost - rest
+            out_carry += change
+            out_rounding += rounding + abs(change) + abs(out_carry)
+        sums[source, 0], sums[source, 1], sums[source, 2] = out, out_carry, out_rounding
+
+
+@kernel
+def _round_flows(sums: Floats, residual: Floats, ceiling: Floats) -> None:
+    for state in range(residual.size):
+        residual[state] = sums[state, 0] + sums[state, 1]
+        ceiling[state] = (abs(residual[state]) + ROUNDOFF * sums[state, 2]) * SAFETY
+
+
+@kernel
+def _descend(
+    indptr: Indices, indices: Indices, rates: Floats, high: Floats, low: Floats, anchor: int, descent: Floats
+) -> float:
+    least = np.inf
+    for source in range(high.size):
+        total = carry = rounding = 0.0
+        for k in range(indptr[source], indptr[source + 1]):
+            drop, lost = two_sum(high[source], -high[indices[k]])
+            low_drop = low[source] - low[indices[k]]
+            small_drop = lost + low_drop
+            small = small_drop * rates[k]
+            term, lost = two_product(drop, rates[k])
+            rest = lost + small
+            total, lost = two_sum(total, term)
+            change = lost + rest
+            carry += change
+            rounding += (abs(low_drop) + abs(small_drop)) * rates[k] + abs(small) + abs(rest) + abs(change)
+            rounding += abs(carry) + _UNDERFLOW
+        descent[source] = total + carry
+        floor = descent[source] - ROUNDOFF * (rounding * SAFETY + 4 * abs(descent[source]))
+        if floor != floor:
+            least = np.nan
+        elif source != anchor and floor < least:
+            least = floor
+    return least
+
+
+@kernel
+def _weighted_sum(weights: Floats, values: Floats) -> float:
+    total = 0.0
+    for state in range(weights.size):
+        total += weights[state] * values[state]
+    return total
+
+
+@kernel
+def _total(values: Floats) -> float:
+    total = carry = 0.0
+    for state in range(values.size):
+        total, lost = two_sum(total, values[state])
+        carry += lost
+    return total + carry
