@@ -181,7 +181,7 @@ def _general(initial: Sequence[Fraction], generator: Sequence[Sequence[Fraction]
         for other, rate in onward:
             checks.non_negative(float(rate), f"generator[{phase}][{other}]")
         finish = -sum((rate for _, rate in onward), row[phase])
-        if abs(finish) <= abs(row[phase]) * 8 * ROUNDOFF:
+        if abs(float(finish)) <= float(abs(row[phase])) * 8 * ROUNDOFF:
             finish = Fraction(0)
         if finish < 0:
             raise ModelError(

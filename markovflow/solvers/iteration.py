@@ -28,7 +28,8 @@ class Iteration:
         residual = residual_of(self._rates, Precise.of(self.guess))[0]
         reduction = 1e-7 * float((self.guess * self._exits).sum()) / max(float(abs(residual).sum()), 1e-300)
         x: Floats = np.abs(self.guess + self.correction(residual, min(reduction, 0.1)))
-        return np.divide(x, x.sum(), out=x)
+        x /= x.sum()
+        return x
 
     def anchor(self, x: Floats) -> int:
         return int((x * self._exits).argmax())

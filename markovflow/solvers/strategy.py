@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from markovflow.arrays import Ints
 from markovflow.solvers.estimate import Estimate, Goal, MethodFailed
 from markovflow.solvers.gth import Gth, Planner, solve_extended
