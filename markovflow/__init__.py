@@ -13,6 +13,11 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from markovflow.analysis.absorption import absorption_probabilities as absorption_probabilities
+    from markovflow.analysis.passage import passage_time as passage_time
+    from markovflow.analysis.sensitivity import sensitivities as sensitivities
+    from markovflow.analysis.transient import transient as transient
+    from markovflow.analysis.variance import variance_rate as variance_rate
     from markovflow.api import build as build
     from markovflow.api import solve as solve
     from markovflow.chain import Chain as Chain
@@ -20,6 +25,9 @@ if TYPE_CHECKING:
     from markovflow.errors import MarkovflowError as MarkovflowError
     from markovflow.errors import ModelError as ModelError
     from markovflow.errors import StateLimitError as StateLimitError
+    from markovflow.io.exchange import load as load
+    from markovflow.io.exchange import save as save
+    from markovflow.own_models.explore import explore as explore
     from markovflow.solution import Solution as Solution
 
 # Names load on first use, so that the command can answer Ctrl-C and --help before NumPy and Numba are in.
@@ -32,6 +40,14 @@ _HOMES = {
     "StateLimitError": "errors",
     "build": "api",
     "solve": "api",
+    "explore": "own_models.explore",
+    "load": "io.exchange",
+    "save": "io.exchange",
+    "transient": "analysis.transient",
+    "passage_time": "analysis.passage",
+    "absorption_probabilities": "analysis.absorption",
+    "variance_rate": "analysis.variance",
+    "sensitivities": "analysis.sensitivity",
 }
 
 if not TYPE_CHECKING:

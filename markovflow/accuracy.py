@@ -55,7 +55,11 @@ class Accuracy:
         rewards = chain._rewards()
         if rewards is None:
             raise ModelError("relative_tolerance applies to measures, and this chain has none; use tolerance")
-        known = [measure.name for measure in measures_of(chain.model)] if chain.model else list(rewards.places)
+        known = (
+            [measure.name for measure in measures_of(chain.model) if not measure.further]
+            if chain.model
+            else list(rewards.places)
+        )
         for name in self.measures or ():
             if name not in known:
                 raise ModelError(f"measures has the unknown name {show(name)}; {suggest(name, known)}")

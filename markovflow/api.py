@@ -2,21 +2,17 @@
 
 from collections.abc import Iterable
 
-from markovflow import progress
 from markovflow.accuracy import Accuracy
-from markovflow.arrays import ROUNDOFF
 from markovflow.chain import Chain, Initial
-from markovflow.errors import ConvergenceError
-from markovflow.expectations import Weights, distortion_of
 from markovflow.modeling import checks
+from markovflow.modeling.family import Family
 from markovflow.resources import memory_guard
-from markovflow.solution import Solution, measure
-from markovflow.solvers.classes import Classes
-from markovflow.solvers.reducible import long_run
+from markovflow.solution import Solution, with_measures
 from markovflow.solvers.strategy import METHODS
 from markovflow.sources import Model, resolve
 from markovflow.statespace.explorer import explore_description
 from markovflow.statespace.limits import Limits
+from markovflow.stationary import solve_chain
 
 
 def build(model: Model, *, max_states: int | None = None) -> Chain:
@@ -92,27 +88,10 @@ def solve(
     """
     accuracy = Accuracy.of(tolerance, relative_tolerance, measures)
     method = checks.choice(*map(checks.plain_name, METHODS))(method, "method").replace("_", "-")
+    model = resolve(model)
+    answer = model._answer() if isinstance(model, Family) else None
+    if isinstance(model, Family) and answer is not None:
+        return with_measures(Solution(method=answer.method, model=model), answer.measures)
     chain = build(model, max_states=max_states)
-    start, goal = chain._start(initial), accuracy.first_goal(chain)
-    with memory_guard():
-        classes = Classes.of(chain._rates)
-        rate_error = chain._rate_error
-        # With several classes, rounding reaches their weights and each one's normalisation apart, and a random start.
-        distortion = distortion_of(rate_error, chain.size if classes.count == 1 else 2 * chain.size)
-        if classes.count > 1 and initial is None and not isinstance(start, int):
-            distortion += distortion_of(rate_error + 2 * ROUNDOFF, 2**14)
-        best: Solution | None = None
-        while True:
-            estimate, support = long_run(chain._rates, classes, start, goal, method)
-            if best is None or estimate.absolute < best._weights.estimate.absolute:
-                progress.report("computing the measures")
-                best = measure(chain, Weights(estimate, support, distortion))
-            shortfall = accuracy.shortfall(best)
-            if shortfall is None:
-                return best
-            stricter = accuracy.next_goal(best, goal)
-            if stricter is None:
-                tried = "; ".join(estimate.attempts) or f"{estimate.method} is at the limit of double precision"
-                cure = "ask for less" if method == "auto" else "ask for less, or leave the method to be chosen"
-                raise ConvergenceError(f"{shortfall} ({tried}); {cure}", best)
-            goal = stricter
+    solution = solve_chain(chain, accuracy, initial, method)
+    return with_measures(solution, chain.model._further_measures(solution)) if chain.model else solution

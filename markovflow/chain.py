@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -133,6 +133,10 @@ class Chain:
         if self._space is None:
             return np.arange(self.size, dtype=np.int64)
         return self._space.packing.column(self._space.keys, self.variables.index(variable))
+
+    def _evaluate(self, function: Callable[..., Any]) -> ArrayLike:
+        """Return the value, in each state, of a user's function of the state."""
+        return np.array([function(tuple(state)) for state in self.states.tolist()])
 
     def _rewards(self) -> Rewards | None:
         """Return the functions of the state that the chain's measures are made of."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from types import SimpleNamespace
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from markovflow.bounded import Bounded
 from markovflow.chain import Chain
 from markovflow.errors import ModelError, show
 from markovflow.expectations import Weights
-from markovflow.modeling.family import measures_of
+from markovflow.modeling.family import Family, measures_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +53,27 @@ class Solution:
     method : str
         How the distribution was found. The names may change between releases.
     chain : Chain
+    model : family or None
+
+    A model that is not one stationary chain has None for ``distribution``, ``error_bound`` and ``chain``. A measure
+    without a proof is absent from ``bounds``.
     """
 
-    measures: dict[str, Any]
-    bounds: dict[str, Any]
-    distribution: Floats
-    error_bound: float
+    # "| Any" stands for None, without making the users of a chain test for it.
     method: str
-    chain: Chain
-    _weights: Weights = field(repr=False)
+    measures: dict[str, Any] = field(default_factory=dict)
+    bounds: dict[str, Any] = field(default_factory=dict)
+    distribution: Floats | Any = None
+    error_bound: float | Any = None
+    chain: Chain | Any = None
+    model: Family | None = None
+    _weights: Weights | Any = None
 
-    def expectation(self, values: ArrayLike) -> Expectation:
-        """Return the long-run mean of a function of the state, given as one value (or one row) for each state."""
+    def expectation(self, values: ArrayLike | Callable[..., Any]) -> Expectation:
+        """Return the long-run mean of a function of the state, or of one value (or one row) given for each state."""
+        self._require_chain("an expectation")
+        if callable(values):
+            values = self.chain._evaluate(values)
         try:
             table = np.asarray(values)
             table = np.array(table, dtype=np.float64, order="C") if table.dtype.kind in "biufO" else np.empty(())
@@ -81,9 +91,32 @@ class Solution:
 
     def marginal(self, variable: str) -> Marginal:
         """Return the distribution of one of ``chain.variables``."""
+        self._require_chain("a marginal")
         levels, groups = np.unique(self.chain._column(variable), return_inverse=True)
         mass = self._weights.mass_of_groups(groups.astype(np.int64, copy=False), levels.size)
         return Marginal(levels, mass.value, mass.bound)
+
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame with a row for each state: its variables and its probability."""
+        from markovflow.io.frames import solution_frame
+
+        self._require_chain("a table of states")
+        return solution_frame(self)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the solution, save the picture if a path is given, and return the matplotlib figure."""
+        from markovflow.plots.stationary import plot_solution
+
+        return plot_solution(self, path)
+
+    def _require_chain(self, what: str) -> None:
+        if self.chain is None:
+            raise ModelError(f"{what} needs states, but this model was solved without a chain ({self.method})")
+
+    def _repr_html_(self) -> str:
+        from markovflow.io.html import solution_html
+
+        return solution_html(self)
 
     def __repr__(self) -> str:
         from markovflow.io.table import format_solution
@@ -92,26 +125,27 @@ class Solution:
 
 
 def measure(chain: Chain, weights: Weights) -> Solution:
-    """Work out a chain's measures under a distribution."""
-    results: dict[str, Bounded] = {}
+    """Work out the measures of a chain that are means under a distribution, or formulas in such means."""
+    means: dict[str, Bounded] = {}
     rewards = chain._rewards()
     if rewards is not None:
         columns = weights.mean_of_rewards(rewards)
-        results = {name: columns[place] for name, place in rewards.places.items()}
-    if chain.model is not None:
-        means = SimpleNamespace(**results)
-        results = {
-            measure.name: measure.formula(means) if measure.formula else results[measure.name]
-            for measure in measures_of(chain.model)
-        }
-    results = {name: result.plain() for name, result in results.items()}
+        means = {name: columns[place] for name, place in rewards.places.items()}
     estimate = weights.estimate
-    return Solution(
-        measures={name: result.value for name, result in results.items()},
-        bounds={name: result.bound for name, result in results.items()},
+    bare = Solution(
         distribution=estimate.distribution.copy(),  # the user's to change: the bounds rest on the original
         error_bound=estimate.error_bound,
         method=estimate.method,
         chain=chain,
+        model=chain.model,
         _weights=weights,
     )
+    return with_measures(bare, measures_from(chain.model, means))
+
+
+def with_measures(solution: Solution, results: Mapping[str, Any]) -> Solution:
+    """Return a solution with more measures. Those that are ``Bounded`` get a bound; the others are unproven."""
+    proven = {name: result.plain() for name, result in results.items() if isinstance(result, Bounded)}
+    values = {name: proven[name].value if name in proven else result for name, result in results.items()}
+    bounds = {name: result.bound for name, result in proven.items()}
+    return replace(solution, measures=solution.measures | values, bounds=solution.bounds | bounds)

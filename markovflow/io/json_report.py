@@ -15,9 +15,9 @@ def format_json(solution: Solution) -> str:
     chain = solution.chain
     report = {
         "version": __version__,
-        "model": chain.model.to_dict() if chain.model else None,
-        "states": chain.size,
-        "transitions": chain.transitions,
+        "model": solution.model.to_dict() if solution.model else None,
+        "states": chain.size if chain else None,
+        "transitions": chain.transitions if chain else None,
         "method": solution.method,
         "error_bound": solution.error_bound,
         "measures": solution.measures,

@@ -53,13 +53,20 @@ def measure_rows(solution: Solution) -> Iterator[tuple[str, str, str]]:
                 yield label, proven_digits(float(value), bound), rounded_up(bound)
 
 
-def format_solution(solution: Solution) -> str:
-    """Return a heading and a table of the measures."""
-    chain = solution.chain
-    lines = [
-        f"{chain.model.family if chain.model else 'chain'}: {chain.size:,} states, {chain.transitions:,} transitions",
+def heading(solution: Solution) -> list[str]:
+    """Return the lines that say what was solved, and how."""
+    name, chain = solution.model.family if solution.model else "chain", solution.chain
+    if chain is None:
+        return [name, f"method: {solution.method}"]
+    return [
+        f"{name}: {chain.size:,} states, {chain.transitions:,} transitions",
         f"method: {solution.method}; proven error of the distribution: at most {rounded_up(solution.error_bound)}",
     ]
+
+
+def format_solution(solution: Solution) -> str:
+    """Return a heading and a table of the measures."""
+    lines = heading(solution)
     rows = [("measure", "value", "bound"), *measure_rows(solution)]
     if len(rows) > 1:
         names, values = (max(len(row[column]) for row in rows) for column in range(2))

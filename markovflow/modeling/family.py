@@ -5,12 +5,16 @@ from __future__ import annotations
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from markovflow.errors import ModelError
 from markovflow.modeling.checks import Check, known_keys
 from markovflow.modeling.phase_type import PhaseType
 from markovflow.statespace.description import Description, Size
+
+if TYPE_CHECKING:
+    from markovflow.solution import Solution
 
 
 class Parameter(NamedTuple):
@@ -37,6 +41,14 @@ class Measure(NamedTuple):
     meaning: str
     formula: Callable[[Any], Any] | None = None
     applies: Callable[[Any], bool] | None = None  # of the model; by default, always
+    further: bool = False  # comes from `Family._further_measures`, not from means
+
+
+class Answer(NamedTuple):
+    """Measures found without a chain, each ``Bounded`` if it is proven, and the name of the method."""
+
+    method: str
+    measures: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -68,6 +80,14 @@ class Family(ABC):
     def _describe(self) -> Description:
         """Return the variables, tables and kernels. It is called only if the estimate is within the limits."""
 
+    def _answer(self) -> Answer | None:
+        """Return the measures of a model that is not one stationary chain. Its ``_estimate`` should then refuse."""
+        return None
+
+    def _further_measures(self, solution: Solution) -> dict[str, Any]:
+        """Return the measures that take more than means, each ``Bounded`` if it is proven."""
+        return {}
+
     @classmethod
     def _from_table(cls, table: Mapping[str, Any]) -> Self:
         """Make a model from its keys and values, without the key ``model``."""
@@ -88,6 +108,18 @@ class Family(ABC):
 def measures_of(model: Family) -> tuple[Measure, ...]:
     """Return the measures that this model has."""
     return tuple(measure for measure in model._measures if measure.applies is None or measure.applies(model))
+
+
+def measures_from(model: Family | None, means: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the measures that follow from the rewards' means. Without a model, those are the means themselves."""
+    if model is None:
+        return dict(means)
+    named = SimpleNamespace(**means)
+    return {
+        measure.name: measure.formula(named) if measure.formula else means[measure.name]
+        for measure in measures_of(model)
+        if not measure.further
+    }
 
 
 def plain_data(value: Any) -> Any:

@@ -157,13 +157,13 @@ def _erlang(mean: Fraction, phases: int = 1) -> Phases:
 
 
 def _two_moments(mean: Fraction, scv: Fraction) -> Phases:
-    nearest = round(1 / scv)
+    nearest: int = round(1 / scv)
     if abs(nearest * scv - 1) <= _SLACK:
         return _erlang(mean, nearest)
     if 2 * scv >= 1:
         return _coxian([2 / mean, 1 / (mean * scv)], [1 / (2 * scv)])
     # Erlang(k - 1) with probability `short`, else Erlang(k): the last phase is sometimes left out.
-    k = math.ceil(1 / scv)
+    k = math.ceil(Fraction(1) / scv)
     root = Fraction(math.isqrt(int((k * (1 + scv) - k * k * scv) * 4**200)), 2**200)
     short = (k * scv - root) / (1 + scv)
     return _coxian([(k - short) / mean] * k, [*[1] * (k - 2), 1 - short])

@@ -47,10 +47,13 @@ def residual_of(rates: Rates, x: Precise) -> tuple[Floats, Floats]:
     return residual, ceiling
 
 
-def descent_of(rates: Rates, u: Precise, anchor: int) -> tuple[Floats, float]:
-    """Return -Qu rounded to doubles, and a lower bound on its exact entries away from the anchor (NaN if none)."""
-    descent = np.empty(rates.size)
-    return descent, _descend(*rates, *u, anchor, descent)
+def excess_of(rates: Rates, u: Precise, reward: Floats, centre: float = 0.0) -> tuple[Floats, float]:
+    """Return ``reward - centre + Qu`` in doubles, and a bound on the error of any entry but for its last rounding.
+
+    That rounding, a relative ROUNDOFF, is left to the caller. The bound is NaN if anything has overflowed.
+    """
+    excess = np.empty(rates.size)
+    return excess, _add_drift(*rates, *u, reward, centre, excess) * ROUNDOFF * SAFETY
 
 
 def distance(ceiling: Floats, times: Floats) -> float:
@@ -119,31 +122,36 @@ def _round_flows(sums: Floats, residual: Floats, ceiling: Floats) -> None:
 
 
 @kernel
-def _descend(
-    indptr: Indices, indices: Indices, rates: Floats, high: Floats, low: Floats, anchor: int, descent: Floats
+def _add_drift(
+    indptr: Indices,
+    indices: Indices,
+    rates: Floats,
+    high: Floats,
+    low: Floats,
+    reward: Floats,
+    centre: float,
+    excess: Floats,
 ) -> float:
-    least = np.inf
+    worst = 0.0
     for source in range(high.size):
-        total = carry = rounding = 0.0
+        total, carry = two_sum(reward[source], -centre)
+        rounding = 0.0
         for k in range(indptr[source], indptr[source + 1]):
-            drop, lost = two_sum(high[source], -high[indices[k]])
-            low_drop = low[source] - low[indices[k]]
-            small_drop = lost + low_drop
-            small = small_drop * rates[k]
-            term, lost = two_product(drop, rates[k])
+            rise, lost = two_sum(high[indices[k]], -high[source])
+            low_rise = low[indices[k]] - low[source]
+            small_rise = lost + low_rise
+            small = small_rise * rates[k]
+            term, lost = two_product(rise, rates[k])
             rest = lost + small
             total, lost = two_sum(total, term)
             change = lost + rest
             carry += change
-            rounding += (abs(low_drop) + abs(small_drop)) * rates[k] + abs(small) + abs(rest) + abs(change)
+            rounding += (abs(low_rise) + abs(small_rise)) * rates[k] + abs(small) + abs(rest) + abs(change)
             rounding += abs(carry) + _UNDERFLOW
-        descent[source] = total + carry
-        floor = descent[source] - ROUNDOFF * (rounding * SAFETY + 4 * abs(descent[source]))
-        if floor != floor:
-            least = np.nan
-        elif source != anchor and floor < least:
-            least = floor
-    return least
+        excess[source] = total + carry
+        if rounding > worst or rounding != rounding:
+            worst = rounding
+    return worst
 
 
 @kernel

@@ -9,7 +9,7 @@ from markovflow import progress
 from markovflow.arrays import SAFETY, TINY, Floats, Ints
 from markovflow.resources import side_by_side
 from markovflow.solvers.estimate import Estimate, Goal, MethodFailed
-from markovflow.solvers.proof import Precise, descent_of, distance, normalised, residual_of, unproven
+from markovflow.solvers.proof import Precise, distance, excess_of, normalised, residual_of, unproven
 from markovflow.sparse import Rates
 
 _MOST_ROUNDS = 12
@@ -64,7 +64,7 @@ def refine(rates: Rates, solver: LinearSolver, goal: Goal, focus: Ints | None) -
             reduction = min(max(goal.desired * mass / 4 / max(bound, TINY), _BEST_REDUCTION), 0.01)
             correct = partial(solver.correction, residual, reduction)
             if times is None:
-                search = partial(_hitting_times, rates, solver, x.high, anchor)
+                search = partial(hitting_times, rates, solver, x.high, anchor)
                 change, times = side_by_side(correct, search, worthwhile=solver.concurrent)
                 failed_searches += times is None
             else:
@@ -78,16 +78,17 @@ def refine(rates: Rates, solver: LinearSolver, goal: Goal, focus: Ints | None) -
     return best if best.absolute <= goal.required else best._replace(attempts=(f"{solver.name}: {reason}",))
 
 
-def _hitting_times(rates: Rates, solver: LinearSolver, x: Floats, anchor: int) -> Floats | None:
+def hitting_times(rates: Rates, solver: LinearSolver, x: Floats, anchor: int) -> Floats | None:
     """Return proven upper bounds on the mean times to reach the anchor, or None if none are found."""
-    u, cost, worst = Precise.of(np.zeros(rates.size)), np.ones(rates.size), np.inf
-    for _ in range(5):
+    u, cost, previous = Precise.of(np.zeros(rates.size)), np.ones(rates.size), np.inf
+    while True:
         u.add(solver.accumulated(cost, x, anchor))
-        descent, least = descent_of(rates, u, anchor)
-        if least > 0.1 and u.high[anchor] == 0 and np.isfinite(least):
+        cost, rounding = excess_of(rates, u, np.ones(rates.size))  # 1 + Qu
+        cost[anchor] = 0.0
+        worst = float(cost.max()) + rounding
+        if worst < 0.9 and u.high[anchor] == 0:
             with np.errstate(over="ignore"):
-                return u.high * (SAFETY / least)
-        if not 1 - least < worst / 2:
-            break
-        cost, worst = np.subtract(1, descent, out=descent), 1 - least
-    return None
+                return u.high * (SAFETY / (1 - worst))
+        if not worst < previous / 2:
+            return None
+        previous = worst

@@ -1,15 +1,15 @@
 """Choose a method for an irreducible chain, and move on to a stronger one when it falls short."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from markovflow.arrays import Ints
+from markovflow.arrays import Floats, Ints
 from markovflow.solvers.estimate import Estimate, Goal, MethodFailed
 from markovflow.solvers.gth import Gth, Planner, solve_extended
 from markovflow.solvers.iteration import Iteration
 from markovflow.solvers.proof import unproven
-from markovflow.solvers.refinement import refine
+from markovflow.solvers.refinement import LinearSolver, refine
 from markovflow.solvers.relaxation import first_guess
 from markovflow.sparse import Rates
 
@@ -42,3 +42,12 @@ def solve_irreducible(rates: Rates, goal: Goal, method: str, focus: Ints | None 
             attempts += estimate.attempts
             best = min(estimate, best, key=lambda candidate: candidate.absolute)
     return best._replace(attempts=tuple(attempts))
+
+
+def linear_solvers(rates: Rates, guess: Floats) -> Iterator[Callable[[], LinearSolver]]:
+    """Yield ways to make a linear solver for an irreducible chain, the cheapest first."""
+    exits, planner = rates.row_sums(), Planner(rates)
+    anchor = int((guess * exits).argmax())
+    yield lambda: Gth(planner, anchor, 1000.0 * rates.data.size + 5e6)
+    yield lambda: Iteration(rates, rates.transposed(), exits, guess, 200)
+    yield lambda: Gth(planner, anchor, 1e12)

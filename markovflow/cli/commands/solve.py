@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--measures", metavar="A,B", help="the measures that --relative-tolerance applies to (by default, all)"
     )
+    parser.add_argument("--plot", metavar="FILE", help="also draw the solution, as .png, .svg or .pdf")
     parser.add_argument("--method", default="auto", help="force gth, gth-extended, ilu or multilevel")
 
 
@@ -37,3 +38,5 @@ def run(options: argparse.Namespace) -> None:
             measures=None if options.measures is None else [name.strip() for name in options.measures.split(",")],
         )
     print(format_json(solution) if options.json else format_solution(solution))
+    if options.plot:
+        solution.plot(options.plot)

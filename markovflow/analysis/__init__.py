@@ -1,0 +1,1 @@
+"""What is computed from a chain beyond its stationary distribution."""

@@ -1,0 +1,1 @@
+"""Other tools' file formats, and the native one: a module each."""

@@ -1,0 +1,1 @@
+"""Chains from a user's own transition function."""
