@@ -170,7 +170,7 @@ def _two_moments(mean: Fraction, scv: Fraction) -> Phases:
 
 
 def _general(initial: Sequence[Fraction], generator: Sequence[Sequence[Fraction]]) -> Phases:
-    order, total = len(initial), sum(initial)
+    order, total = len(initial), sum(initial, Fraction(0))
     if len(generator) != order or any(len(row) != order for row in generator):
         raise ModelError(f"generator must be {order} by {order}, since initial has {checks.entries(order)}")
     if abs(total - 1) > 1000 * _SLACK:
