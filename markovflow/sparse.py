@@ -8,6 +8,8 @@ import numpy as np
 
 from markovflow.arrays import Floats, Indices, Ints
 from markovflow.compiler import inline, kernel
+from markovflow.intrinsics import prefetch
+from markovflow.resources import side_by_side
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -74,14 +76,18 @@ def renumber(matrix: Rates, states: Ints | Indices) -> tuple[Rates, int]:
     states = states.astype(np.uint32, copy=False)
     rank = np.empty(matrix.size, np.uint32)
     rank[states] = np.arange(states.size, dtype=np.uint32)
-    whole = states.size == matrix.size
-    entries = int(matrix.indptr[-1] if whole else (matrix.indptr[states + 1] - matrix.indptr[states]).sum())
-    result = Rates.empty(states.size, entries)
-    step = 2**20  # short enough for Ctrl-C
-    additions = max(
-        _renumber(*matrix, states, rank, *result, first, min(first + step, states.size))
-        for first in range(0, states.size, step)
-    )
+    lengths = np.diff(matrix.indptr)[states]
+    result = Rates.empty(states.size, int(lengths.sum()))
+    np.cumsum(lengths, out=result.indptr[1:])
+
+    def fill(first: int, last: int) -> bool:
+        step = 2**20  # short enough for Ctrl-C
+        stretches = range(first, last, step)
+        return sum(_renumber(matrix, states, rank, result, row, min(row + step, last)) for row in stretches) > 0
+
+    half = states.size // 2
+    repeats = side_by_side(lambda: fill(0, half), lambda: fill(half, states.size), worthwhile=half > 20_000)
+    additions = _merge_repeats(result) if any(repeats) else 0
     return result.trimmed(), additions
 
 
@@ -128,33 +134,39 @@ def sort_row(indices: Indices, data: Floats, first: int, last: int) -> None:
 
 
 @kernel
-def _renumber(
-    indptr: Indices,
-    indices: Indices,
-    data: Floats,
-    states: Indices,
-    rank: Indices,
-    starts: Indices,
-    columns: Indices,
-    values: Floats,
-    first_row: int,
-    last_row: int,
-) -> int:
-    most_additions = 0
+def _renumber(matrix: Rates, states: Indices, rank: Indices, result: Rates, first_row: int, last_row: int) -> bool:
+    """Copy and sort rows, and return whether any repeats a column."""
+    repeats = False
     for row in range(first_row, last_row):
-        first = last = int(np.int64(starts[row]))
-        for k in range(indptr[states[row]], indptr[states[row] + 1]):
-            columns[np.uint64(last)], values[np.uint64(last)] = rank[indices[k]], data[k]
-            last += 1
-        sort_row(columns, values, first, last)
-        end, additions = first, 0
-        for entry in range(first, last):
-            if end > first and columns[end - 1] == columns[entry]:
-                values[end - 1] += values[entry]
+        if row + 16 < last_row:  # the rows come from all over the memory
+            prefetch(matrix.indptr, states[row + 16])
+            ahead = matrix.indptr[states[row + 8]]
+            prefetch(matrix.indices, ahead)
+            prefetch(matrix.data, ahead)
+            prefetch(matrix.data, ahead + 7)
+        source, first = np.uint64(states[row]), np.uint64(result.indptr[row])
+        last = first
+        for k in range(matrix.indptr[source], matrix.indptr[source + np.uint64(1)]):
+            result.indices[last], result.data[last] = rank[matrix.indices[k]], matrix.data[k]
+            last += np.uint64(1)
+        sort_row(result.indices, result.data, int(np.int64(first)), int(np.int64(last)))
+        for entry in range(first + np.uint64(1), last):
+            repeats |= result.indices[entry] == result.indices[entry - np.uint64(1)]
+    return repeats
+
+
+@kernel
+def _merge_repeats(matrix: Rates) -> int:
+    """Add up the entries of a sorted row that share a column, and return the most additions into one."""
+    first = end = additions = most_additions = 0
+    for row in range(matrix.indptr.size - 1):
+        for k in range(first, matrix.indptr[row + 1]):
+            if k > first and matrix.indices[k] == matrix.indices[end - 1]:
+                matrix.data[end - 1] += matrix.data[k]
                 additions += 1
                 most_additions = max(most_additions, additions)
             else:
-                columns[end], values[end] = columns[entry], values[entry]
+                matrix.indices[end], matrix.data[end] = matrix.indices[k], matrix.data[k]
                 end, additions = end + 1, 0
-        starts[row + 1] = end
+        first, matrix.indptr[row + 1] = matrix.indptr[row + 1], end
     return most_additions

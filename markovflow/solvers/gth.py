@@ -20,6 +20,7 @@ class Planner:
 
     def __init__(self, rates: Rates) -> None:
         self.rates = rates
+        self.succeeded = False
         self._dissection: Order | None = None
 
     @cached_property
@@ -33,7 +34,7 @@ class Planner:
         orders = [(size * self.band.square, banded(size, self.band))]
         if self.band.width > 24 and size > 200:
             # A separator's own block takes a third of its cube, and all those below it several times that.
-            widest = int((min(most_operations, orders[0][0]) / 2) ** (1 / 3))
+            widest = int((min(most_operations, 8 * orders[0][0]) / 2) ** (1 / 3))
             self._dissection = self._dissection or dissection(self.rates, widest)
             if self._dissection:
                 orders.insert(0, (0.0, self._dissection))
@@ -46,6 +47,7 @@ class Planner:
             if plan is not None:
                 if not fits(plan.memory(words)):
                     raise MethodFailed(f"it would need {format_bytes(plan.memory(words))} of memory")
+                self.succeeded = True
                 return plan
         raise MethodFailed("it would take too long")
 
@@ -87,6 +89,14 @@ class Gth:
 
     def accumulated(self, cost: Floats, x: Floats, anchor: int) -> Floats:
         return substitute(self._plan, self._factors, cost, left=False)
+
+    def least_solution(self, vector: Floats, *, left: bool) -> Floats:
+        """Solve ``-yQ = vector`` or ``-Qy = vector`` as well as can be, without adding a multiple of the null vector."""
+        if left:
+            y = substitute(self._plan, self._factors, vector, left=True)
+            return y - y.sum() * self._rough
+        y = substitute(self._plan, self._factors, vector - (vector * self._rough).sum(), left=False)
+        return y - (y * self._rough).sum()
 
 
 def solve_extended(planner: Planner, focus: Ints | None, most_operations: float) -> Estimate:

@@ -1,8 +1,7 @@
-"""The incomplete factorisation that changes only the diagonal, applied with Eisenstat's trick.
+"""An incomplete factorisation that changes only the diagonal, applied with Eisenstat's trick.
 
-Write -Q, or its transpose, as D - L - U. The preconditioner is (P - L) P^-1 (P - U), with pivots P that make its
-diagonal equal to D. This is ILU(0) wherever no two steps have a shortcut. It needs no copy of the matrix, and one
-pass over the matrix gives both the preconditioning and the product.
+The preconditioner for D - L - U is (P - L) P^-1 (P - U), with pivots P. It needs no copy of the matrix, and one pass
+over the matrix gives both the preconditioning and the product.
 
 References
 ----------
@@ -13,94 +12,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovflow.arrays import Floats, Indices
-from markovflow.compiler import inline, kernel
+from markovflow.arrays import Floats
+from markovflow.compiler import kernel
 from markovflow.intrinsics import fma
-from markovflow.sparse import Rates
+from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, solve_lower
+
+_COMPENSATION = 0.7
+"""The share of the dropped fill that is taken off the pivots. 0 gives the plain factorisation and 1 keeps the row sums,
+which is unstable; this much saves a quarter of the steps on lines and polling systems."""
 
 
 class Ilu(NamedTuple):
-    """One side's system. Row i has its part of L from ``indptr[i]``, and its part of U from ``middles[i]``."""
+    """The preconditioned system of one side."""
 
-    indptr: Indices
-    middles: Indices
-    indices: Indices
-    data: Floats
+    split: Split
     diagonal: Floats
     inverse_pivots: Floats
 
     def prepare(self, vector: Floats) -> None:
-        _prepare(self, vector)
+        solve_lower(self.split, self.inverse_pivots, vector)
+        vector /= self.inverse_pivots
 
     def apply(self, vector: Floats, step: Floats, image: Floats) -> None:
-        _apply(self, vector, step, image)
+        _apply(*self, vector, step, image)
 
 
-def factorise_both(outgoing: Rates, incoming: Rates, exits: Floats) -> tuple[Ilu, Ilu]:
-    """Return the systems for a row vector times -Q and for -Q times a column vector. They share their pivots."""
-    size = exits.size
-    inverse_pivots = np.empty(size)
-    left, right = (
-        Ilu(side.indptr, np.empty(size, np.uint32), side.indices, side.data, exits, inverse_pivots)
-        for side in (incoming, outgoing)
-    )
-    _factorise(left, right)
-    return left, right
+def factorise_both(sides: Sides) -> tuple[Ilu, Ilu]:
+    """Return the left and the right system. They share their pivots."""
+    inverse_pivots = np.empty(sides.exits.size)
+    _factorise(sides.left, sides.right, sides.exits, inverse_pivots, np.empty(sides.exits.size))
+    return Ilu(sides.left, sides.exits, inverse_pivots), Ilu(sides.right, sides.exits, inverse_pivots)
 
 
 @kernel
-def _factorise(left: Ilu, right: Ilu) -> None:
-    for state in range(left.diagonal.size):
-        into, out = left.indptr[state], right.indptr[state]
-        pivot = left.diagonal[state]
-        while out < right.indptr[state + 1] and right.indices[out] < state:
-            other = right.indices[out]
-            while into < left.indptr[state + 1] and left.indices[into] < other:
+def _factorise(left: Split, right: Split, exits: Floats, inverse_pivots: Floats, onward: Floats) -> None:
+    for state in range(exits.size):
+        into, returning = left.lower_starts[state], 0.0
+        for k in range(right.lower_starts[state], right.lower_ends[state]):
+            other = right.indices[k]
+            while into < left.lower_ends[state] and left.indices[into] < other:
                 into += np.uint32(1)
-            if into < left.indptr[state + 1] and left.indices[into] == other:
-                pivot -= right.data[out] * (left.data[into] * left.inverse_pivots[other])
-            out += np.uint32(1)
-        while into < left.indptr[state + 1] and left.indices[into] < state:
-            into += np.uint32(1)
-        left.middles[state], right.middles[state] = into, out
+            if into < left.lower_ends[state] and left.indices[into] == other:
+                returning += right.data[k] * (left.data[into] * inverse_pivots[other])
+        fill = add_lower(right, state, onward, 0.0) - returning
         # Q is singular, so a pivot can vanish where the factorisation is nearly complete.
-        left.inverse_pivots[state] = 1 / max(pivot, 1e-6 * left.diagonal[state])
-
-
-@inline
-def add_lower(system: Ilu, state: int, x: Floats, total: float) -> float:
-    """Return ``total`` plus an entry of L x."""
-    for k in range(system.indptr[state], system.middles[state]):
-        total = fma(system.data[k], x[system.indices[k]], total)
-    return total
-
-
-@inline
-def add_upper(system: Ilu, state: int, x: Floats, total: float) -> float:
-    """Return ``total`` plus an entry of U x. The nearest column, whose entry was computed last, is read last."""
-    k, middle = np.uint64(system.indptr[state + 1]), np.uint64(system.middles[state])
-    while k > middle:
-        k -= np.uint64(1)
-        total = fma(system.data[k], x[system.indices[k]], total)
-    return total
+        inverse_pivots[state] = 1 / max(exits[state] - returning - _COMPENSATION * fill, 1e-6 * exits[state])
+        onward[state] = 0.0
+        for k in range(right.upper_starts[state], right.upper_ends[state]):
+            onward[state] += right.data[k] * inverse_pivots[state]
 
 
 @kernel
-def _prepare(system: Ilu, vector: Floats) -> None:
-    for state in range(vector.size):
-        vector[state] = add_lower(system, state, vector, vector[state]) * system.inverse_pivots[state]
-    for state in range(vector.size):
-        vector[state] /= system.inverse_pivots[state]
-
-
-@kernel
-def _apply(system: Ilu, vector: Floats, step: Floats, image: Floats) -> None:
+def _apply(split: Split, diagonal: Floats, inverse_pivots: Floats, vector: Floats, step: Floats, image: Floats) -> None:
     size = vector.size
     for state in range(size - 1, -1, -1):
-        step[state] = add_upper(system, state, step, vector[state]) * system.inverse_pivots[state]
+        step[state] = add_upper(split, state, step, vector[state]) * inverse_pivots[state]
     for state in range(size):
-        inverse = system.inverse_pivots[state]
-        total = add_lower(system, state, image, fma(system.diagonal[state], step[state], vector[state]))
-        image[state] = fma(total, inverse, -2 * step[state])
+        total = add_lower(split, state, image, fma(diagonal[state], step[state], vector[state]))
+        image[state] = fma(total, inverse_pivots[state], -2 * step[state])
     for state in range(size):
-        image[state] = (image[state] + step[state]) / system.inverse_pivots[state]
+        image[state] = (image[state] + step[state]) / inverse_pivots[state]

@@ -1,55 +1,120 @@
-"""The iterative methods, as linear solvers for refinement."""
+"""The iterative methods, as linear solvers for refinement: BiCGStab with one preconditioner or the other."""
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from markovflow import progress
-from markovflow.arrays import Floats
+from markovflow.arrays import TINY, Floats
 from markovflow.resources import fits
 from markovflow.solvers.estimate import MethodFailed
 from markovflow.solvers.ilu import factorise_both
 from markovflow.solvers.krylov import Outcome, System, bicgstab
-from markovflow.solvers.proof import Precise, residual_of
-from markovflow.sparse import Rates
+from markovflow.solvers.multilevel import Hierarchy
+from markovflow.solvers.relaxation import relax
+from markovflow.solvers.splitting import Sides, plain_residual
+
+_ROUGH = 1e-6
+"""A distribution is roughly right when its residual is this share of the total flow."""
 
 
-class Iteration:
-    """A ``LinearSolver`` by BiCGStab with the incomplete factorisation."""
+class _Iteration(ABC):
+    """What both share. ``guess`` is improved in place, so that another method can go on from it.
 
-    name = "ilu"
+    ``pace`` is the most steps that a solve may take for each digit that it gains.
+    """
 
-    def __init__(self, rates: Rates, incoming: Rates, exits: Floats, guess: Floats, pace: float) -> None:
-        self._rates, self._exits, self.guess, self._pace = rates, exits, guess, pace
-        self._left, self._right = factorise_both(rates, incoming, exits)
-        self.concurrent = rates.data.size > 50_000 and fits(120 * rates.size)
+    name: str
+    _left: System
+    _right: System
 
-    def rough(self) -> Floats:
-        residual = residual_of(self._rates, Precise.of(self.guess))[0]
-        reduction = 1e-7 * float((self.guess * self._exits).sum()) / max(float(abs(residual).sum()), 1e-300)
-        x: Floats = np.abs(self.guess + self.correction(residual, min(reduction, 0.1)))
-        x /= x.sum()
-        return x
+    def __init__(self, sides: Sides, guess: Floats, pace: float) -> None:
+        self._sides, self._guess, self._pace = sides, guess, pace
+        self.concurrent = sides.rates.data.size > 50_000 and fits(160 * guess.size)
+
+    @abstractmethod
+    def rough(self) -> Floats: ...
 
     def anchor(self, x: Floats) -> int:
-        return int((x * self._exits).argmax())
+        return self._sides.busiest(x)
 
     def correction(self, residual: Floats, reduction: float) -> Floats:
-        return self._solve(self._left, residual, reduction).solution
+        outcome = self._solve(self._left, residual, reduction, self._pace)
+        if not outcome.reduction <= max(reduction, 1e-3):
+            raise MethodFailed("it stalled")
+        return outcome.solution
 
     def accumulated(self, cost: Floats, x: Floats, anchor: int) -> Floats:
+        # The singular system converges faster than one that is pinned at the anchor. It needs a cost with mean 0.
         cost[anchor] = 0.0
         cost[anchor] = -(cost * x).sum() / x[anchor]
-        u = self._solve(self._right, cost, 0.5 / max(abs(cost).max(), 1.0)).solution
+        u = self._solve(self._right, cost, 1 / max(abs(cost).max(), 10.0), self._pace).solution
         u -= u[anchor]
         return u
 
-    def _solve(self, system: System, vector: Floats, reduction: float) -> Outcome:
+    def _improve_guess(self, pace: float) -> tuple[bool, float]:
+        """Iterate from the guess. Return whether it is roughly right now, and how far it has moved."""
+        guess = self._guess
+        residual = plain_residual(self._sides, guess)
+        reduction = min(_ROUGH * float((guess * self._sides.exits).sum()) / max(float(abs(residual).sum()), TINY), 0.01)
+        outcome = self._solve(self._left, residual, reduction, pace)
+        better = np.abs(np.add(outcome.solution, guess, out=outcome.solution), out=outcome.solution)
+        if not (outcome.reduction < np.inf and 1e-3 < better.sum() < 1e30):
+            return False, 0.0
+        better /= better.sum()
+        moved = float(abs(better - guess).sum())
+        guess[:] = better
+        return outcome.reduction <= reduction, moved
+
+    def _solve(self, system: System, vector: Floats, reduction: float, pace: float) -> Outcome:
         def give_up(steps: int, best: float) -> bool:
-            progress.report(f"{self.name}: step {steps}, residual down to {best:.0e}")
-            return steps > self._pace * (2 - math.log10(best))
+            progress.report(f"{self.name}: step {steps}, the residual has fallen to {best:.0e} of its start")
+            return steps > pace * (2 - math.log10(best))
 
         outcome = bicgstab(system, vector, reduction, give_up)
-        if not outcome.reduction <= max(reduction, 1e-3):
-            raise MethodFailed("it stalled")
+        DEBUG and print(
+            "   ", self.name, system is self._left, outcome.steps, f"{outcome.reduction:.0e} {reduction:.0e}"
+        )
         return outcome
+
+
+class IluIteration(_Iteration):
+    """For chains that mix quickly."""
+
+    name = "ilu"
+
+    def __init__(self, sides: Sides, guess: Floats, pace: float) -> None:
+        super().__init__(sides, guess, 3 * pace)  # once it has come some way, changing the method pays less
+        self._left, self._right = factorise_both(sides)
+
+    def rough(self) -> Floats:
+        if not self._improve_guess(self._pace / 3)[0]:
+            raise MethodFailed("it converges too slowly")
+        return self._guess
+
+
+class MultilevelIteration(_Iteration):
+    """For chains that mix slowly. The hierarchy is only as good as the guess, so the two are improved in turn."""
+
+    name = "multilevel"
+
+    def __init__(self, sides: Sides, guess: Floats, pace: float) -> None:
+        super().__init__(sides, guess, pace)
+        self._build()
+
+    def _build(self) -> None:
+        hierarchy = Hierarchy(self._sides, relax(self._sides, self._guess.copy(), 1))
+        self._left, self._right = hierarchy.cycle(left=True), hierarchy.cycle(left=False)
+
+    def rough(self) -> Floats:
+        for attempt in range(8):
+            done, moved = self._improve_guess(min(3.0 + attempt, self._pace))
+            if done or moved == 0:
+                break
+            del self._left, self._right
+            self._build()
+        return self._guess
+
+
+DEBUG = False

@@ -29,10 +29,11 @@ class Order(NamedTuple):
 
 
 class Band(NamedTuple):
-    """How wide the matrix is around its diagonal: the mean width, and the mean squared width."""
+    """How wide the matrix is around its diagonal: the mean width, its mean square, and the mean transition's reach."""
 
     width: float
     square: float
+    jump: float
 
     @classmethod
     def of(cls, rates: Rates) -> "Band":
@@ -87,12 +88,13 @@ def dissection(rates: Rates, widest: int) -> Order | None:
 
 
 @kernel
-def _band(indptr: Indices, indices: Indices, reach: Indices, openings: Ints) -> tuple[float, float]:
-    size = reach.size
+def _band(indptr: Indices, indices: Indices, reach: Indices, openings: Ints) -> tuple[float, float, float]:
+    size, jumps = reach.size, 0
     for state in range(size):
         for k in range(indptr[state], indptr[state + 1]):
             reach[indices[k]] = min(reach[indices[k]], state)
             reach[state] = min(reach[state], indices[k])
+            jumps += abs(np.int64(indices[k]) - state)
     for state in range(size):
         openings[reach[state]] += 1
     width, total, squares = 0, 0.0, 0.0
@@ -100,7 +102,7 @@ def _band(indptr: Indices, indices: Indices, reach: Indices, openings: Ints) -> 
         width += openings[state] - 1
         total += width
         squares += float(width) ** 2
-    return total / size, squares / size
+    return total / size, squares / size, jumps / indices.size
 
 
 _OUTSIDE, _UNSEEN = -2, -1

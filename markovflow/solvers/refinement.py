@@ -50,7 +50,7 @@ def refine(rates: Rates, solver: LinearSolver, goal: Goal, focus: Ints | None) -
                 anchor = solver.anchor(x.high)
                 # The anchor's mean return time is a fair guess at the time to reach it.
                 flow = float(x.high[anchor] * rates.data[rates.indptr[anchor] : rates.indptr[anchor + 1]].sum())
-                bound = 16 * float(ceiling.sum()) / max(flow, TINY)
+                bound = 8 * float(ceiling.sum()) / max(flow, TINY)
             else:
                 bound = distance(ceiling, times)
                 estimate = normalised(x.high, bound, focus, solver.name)
@@ -61,7 +61,7 @@ def refine(rates: Rates, solver: LinearSolver, goal: Goal, focus: Ints | None) -
                 previous = bound
             del ceiling
             mass = 1.0 if focus is None else float(abs(x.high[focus]).sum())
-            reduction = min(max(goal.desired * mass / 4 / max(bound, TINY), _BEST_REDUCTION), 0.01)
+            reduction = min(max(goal.desired * mass / 3 / max(bound, TINY), _BEST_REDUCTION), 0.01)
             correct = partial(solver.correction, residual, reduction)
             if times is None:
                 search = partial(hitting_times, rates, solver, x.high, anchor)

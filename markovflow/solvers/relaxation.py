@@ -1,34 +1,37 @@
-"""Gauss-Seidel sweeps on the balance equations. They keep every weight positive and locally consistent."""
+"""Gauss-Seidel sweeps on the balance equations. They keep every weight positive, and in step with its neighbours'."""
 
 import numpy as np
 
-from markovflow.arrays import Floats, Indices
-from markovflow.compiler import kernel
-from markovflow.sparse import Rates
+from markovflow.arrays import Floats
+from markovflow.compiler import inline, kernel
+from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper
 
-FLOOR = 1e-200
-"""No weight falls below this, so that ratios of weights stay defined."""
+FLOOR = 1e-150
+"""No weight falls far below this, so that ratios of weights stay defined."""
 
 
-def relax(incoming: Rates, exits: Floats, x: Floats, sweeps: int) -> Floats:
-    """Sweep ``x`` forward and back so many times, in place, and normalise it."""
+def relax(sides: Sides, x: Floats, sweeps: int) -> Floats:
+    """Sweep a non-negative ``x`` forward and back so many times, in place, and normalise it."""
     for _ in range(sweeps):
-        _sweep(*incoming, exits, x)
+        _sweep(sides.left, sides.exits, x)
         x *= 1 / x.sum()
     return x
 
 
-def first_guess(incoming: Rates, exits: Floats, sweeps: int) -> Floats:
+def first_guess(sides: Sides) -> Floats:
     """Return a distribution that at least leans the right way."""
-    return relax(incoming, exits, np.maximum(exits.min() / exits, FLOOR), sweeps)
+    return relax(sides, np.maximum(sides.exits.min() / sides.exits, FLOOR), 2)
+
+
+@inline
+def _balance(left: Split, exits: Floats, x: Floats, state: int) -> None:
+    inflow = add_lower(left, state, x, 0.0) + add_upper(left, state, x, 0.0)
+    x[state] = min(max(inflow * (1 / exits[state]), FLOOR), 1 / FLOOR)
 
 
 @kernel
-def _sweep(indptr: Indices, sources: Indices, rates: Floats, exits: Floats, x: Floats) -> None:
-    size = x.size
-    for step in range(2 * size):
-        state = np.uint64(step if step < size else 2 * size - 1 - step)
-        inflow = 0.0
-        for k in range(indptr[state], indptr[state + np.uint64(1)]):
-            inflow += x[sources[k]] * rates[k]
-        x[state] = min(max(inflow * (1 / exits[state]), FLOOR), 1 / FLOOR)
+def _sweep(left: Split, exits: Floats, x: Floats) -> None:
+    for state in range(x.size):
+        _balance(left, exits, x, state)
+    for state in range(x.size - 1, -1, -1):
+        _balance(left, exits, x, state)

@@ -1,53 +1,134 @@
-"""Choose a method for an irreducible chain, and move on to a stronger one when it falls short."""
+"""Choose a method for an irreducible chain, and move on to a stronger one when it falls short.
 
+Work is counted in the vectorised multiplications of elimination, of which a core does about 1e10 a second.
+"""
+
+import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from markovflow.arrays import Floats, Ints
 from markovflow.solvers.estimate import Estimate, Goal, MethodFailed
 from markovflow.solvers.gth import Gth, Planner, solve_extended
-from markovflow.solvers.iteration import Iteration
+from markovflow.solvers.iteration import IluIteration, MultilevelIteration
+from markovflow.solvers.ordering import wavefront
 from markovflow.solvers.proof import unproven
 from markovflow.solvers.refinement import LinearSolver, refine
 from markovflow.solvers.relaxation import first_guess
+from markovflow.solvers.splitting import Sides
 from markovflow.sparse import Rates
 
-METHODS = ("auto", "gth", "gth-extended", "ilu")
+METHODS = ("auto", "gth", "gth-extended", "ilu", "multilevel")
+
+_LAST_RESORT = 2e11
+"""The most work that elimination in doubles is given, a few minutes' worth."""
+_LAST_RESORT_EXTENDED = 6e9
+"""The same in extended numbers."""
+
+Attempt = tuple[str, Callable[[], LinearSolver]]
 
 
 def solve_irreducible(rates: Rates, goal: Goal, method: str, focus: Ints | None = None) -> Estimate:
-    """Return the stationary distribution, given that the state is among ``focus`` if there is one."""
+    """Return the stationary distribution, given that the state is among ``focus`` if there is one.
+
+    If the goal is missed, the best estimate comes back, and its ``attempts`` say what became of each method.
+    """
     if rates.size == 1 or (focus is not None and focus.size == 1):
         return Estimate(np.ones(1), 0.0, 0.0, "gth")
-    incoming, exits, planner = rates.transposed(), rates.row_sums(), Planner(rates)
-    guess = first_guess(incoming, exits, 2)
-    anchor = int((guess * exits).argmax())
-    cheap = 1000.0 * rates.data.size + 5e6
-    ladder: list[tuple[str, Callable[[], Estimate]]] = [
-        ("gth", lambda: refine(rates, Gth(planner, anchor, cheap if method == "auto" else 1e13), goal, focus)),
-        ("ilu", lambda: refine(rates, Iteration(rates, incoming, exits, guess, 200), goal, focus)),
-        ("gth-extended", lambda: solve_extended(planner, focus, 5e10)),
-    ]
-    best, attempts = unproven(guess if focus is None else guess[focus], "none"), []
-    for name, run in ladder:
-        if method in ("auto", name):
-            try:
+    planner = Planner(_in_range(rates))
+    if rates.size < 5000 or planner.band.jump < rates.size / 10:
+        return _escalate(planner, goal, method, focus)
+    # The states come in a scattered order, in which sweeps are weak and every access misses the cache.
+    order = wavefront(rates)
+    rank = np.empty(rates.size, np.int64)
+    rank[order] = np.arange(rates.size)
+    planner = Planner(planner.rates.restricted(order))
+    estimate = _escalate(planner, goal, method, None if focus is None else rank[focus])
+    return estimate._replace(distribution=estimate.distribution[rank]) if focus is None else estimate
+
+
+def _in_range(rates: Rates) -> Rates:
+    """Scale extreme rates towards 1 by a power of two, if that is exact."""
+    least, most = math.frexp(rates.data.min())[1], math.frexp(rates.data.max())[1]
+    if abs(most) < 64 or least - most < -1000:
+        return rates
+    return rates._replace(data=np.ldexp(rates.data, -most))
+
+
+def _escalate(planner: Planner, goal: Goal, method: str, focus: Ints | None) -> Estimate:
+    rates = planner.rates
+    best: Estimate | None = None
+    attempts: dict[str, str] = {}
+    for name, run in _runs(planner, goal, method, focus):
+        try:
+            with np.errstate(all="ignore"):  # whatever overflows fails the proof
                 estimate = run()
-            except MethodFailed as failure:
-                attempts.append(f"{name}: {failure}")
-                continue
+        except MethodFailed as failure:
+            attempts[name] = f"{name}: {failure}"
+        except MemoryError:
+            attempts[name] = f"{name}: the memory ran out"
+        else:
             if estimate.absolute <= goal.required:
                 return estimate
-            attempts += estimate.attempts
-            best = min(estimate, best, key=lambda candidate: candidate.absolute)
-    return best._replace(attempts=tuple(attempts))
+            attempts[name] = estimate.attempts[0] if estimate.attempts else f"{name}: it is at its limit"
+            best = estimate if best is None or estimate.absolute <= best.absolute else best
+    best = best or unproven(np.ones(rates.size if focus is None else focus.size), "none")
+    return best._replace(attempts=tuple(attempts.values()))
+
+
+def _runs(
+    planner: Planner, goal: Goal, method: str, focus: Ints | None
+) -> Iterator[tuple[str, Callable[[], Estimate]]]:
+    """Yield the methods to try, in order."""
+    rates = planner.rates
+    # Refinement works in twice the precision of a double, and cannot prove more than that.
+    if method != "gth-extended":
+        for name, make in _ladder(planner, None, method):
+            yield name, partial(_refine_with, make, rates, goal, focus)
+            if method == "auto" and (planner.succeeded or goal.required < 1e-31):
+                break  # an exact factorisation fell short, so no iteration will do better
+    if method in ("auto", "gth-extended"):
+        yield "gth-extended", partial(solve_extended, planner, focus, _LAST_RESORT_EXTENDED)
+
+
+def _refine_with(make: Callable[[], LinearSolver], rates: Rates, goal: Goal, focus: Ints | None) -> Estimate:
+    return refine(rates, make(), goal, focus)
 
 
 def linear_solvers(rates: Rates, guess: Floats) -> Iterator[Callable[[], LinearSolver]]:
-    """Yield ways to make a linear solver for an irreducible chain, the cheapest first."""
-    exits, planner = rates.row_sums(), Planner(rates)
-    anchor = int((guess * exits).argmax())
-    yield lambda: Gth(planner, anchor, 1000.0 * rates.data.size + 5e6)
-    yield lambda: Iteration(rates, rates.transposed(), exits, guess, 200)
-    yield lambda: Gth(planner, anchor, 1e12)
+    """Yield ways to make a linear solver for an irreducible chain, the cheapest first. ``guess`` is not changed."""
+    return (make for _, make in _ladder(Planner(rates), guess.copy(), "auto"))
+
+
+def _ladder(planner: Planner, guess: Floats | None, method: str) -> Iterator[Attempt]:
+    sides = Sides.of(planner.rates)
+    with np.errstate(all="ignore"):
+        guess = first_guess(sides) if guess is None else guess
+    size, transitions = guess.size, sides.rates.data.size
+
+    def gth(most_work: float) -> Attempt:
+        return "gth", lambda: Gth(planner, sides.busiest(guess), most_work)
+
+    def ilu(pace: float) -> Attempt:
+        return "ilu", lambda: IluIteration(sides, guess, pace)
+
+    def multilevel(pace: float) -> Attempt:
+        return "multilevel", lambda: MultilevelIteration(sides, guess, pace)
+
+    if method != "auto":
+        yield from {"gth": [gth(math.inf)], "ilu": [ilu(300)], "multilevel": [multilevel(20), multilevel(60)]}[method]
+        return
+    # In a grid-like chain this is the length of the longest side. Sweeps alone take about that many steps a digit.
+    length = size / max(planner.band.width, 1.0)
+    if size <= 3000 or length > 0.1 * planner.band.width:
+        yield gth(2e7 + transitions * min(35 * length, 12_000))
+    if size < 20_000 or length < 12:
+        yield ilu(15 if size < 20_000 else 8)
+    if size < 20_000:
+        yield gth(2e9)
+    yield multilevel(10)
+    yield gth(1e5 * transitions)
+    yield multilevel(40)
+    yield gth(_LAST_RESORT)
