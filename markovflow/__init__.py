@@ -18,6 +18,11 @@ if TYPE_CHECKING:
     from markovflow.analysis.sensitivity import sensitivities as sensitivities
     from markovflow.analysis.transient import transient as transient
     from markovflow.analysis.variance import variance_rate as variance_rate
+    from markovflow.studies.approximation import approximate as approximate
+    from markovflow.studies.comparison import compare as compare
+    from markovflow.studies.sweeps import sweep as sweep
+    from markovflow.studies.design import allocate_buffers as allocate_buffers
+    from markovflow.studies.design import smallest_buffers as smallest_buffers
     from markovflow.api import build as build
     from markovflow.api import solve as solve
     from markovflow.chain import Chain as Chain
@@ -40,6 +45,11 @@ _HOMES = {
     "StateLimitError": "errors",
     "build": "api",
     "solve": "api",
+    "approximate": "studies.approximation",
+    "compare": "studies.comparison",
+    "sweep": "studies.sweeps",
+    "allocate_buffers": "studies.design",
+    "smallest_buffers": "studies.design",
     "explore": "own_models.explore",
     "load": "io.exchange",
     "save": "io.exchange",

@@ -1,22 +1,21 @@
 """The iterative methods, as linear solvers for refinement: BiCGStab with one preconditioner or the other."""
 
-import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from markovflow import progress
-from markovflow.arrays import TINY, Floats
+from markovflow.arrays import Floats
 from markovflow.resources import fits
 from markovflow.solvers.estimate import MethodFailed
 from markovflow.solvers.ilu import factorise_both
-from markovflow.solvers.krylov import Outcome, System, bicgstab
+from markovflow.solvers.krylov import System, bicgstab
 from markovflow.solvers.multilevel import Hierarchy
 from markovflow.solvers.relaxation import relax
 from markovflow.solvers.splitting import Sides, plain_residual
 
 _ROUGH = 1e-6
 """A distribution is roughly right when its residual is this share of the total flow."""
+_ROUNDING_NOISE = 1e-13
 
 
 class _Iteration(ABC):
@@ -40,8 +39,8 @@ class _Iteration(ABC):
         return self._sides.busiest(x)
 
     def correction(self, residual: Floats, reduction: float) -> Floats:
-        outcome = self._solve(self._left, residual, reduction, self._pace)
-        if not outcome.reduction <= max(reduction, 1e-3):
+        outcome = bicgstab(self._left, residual, reduction, self._pace, self.name)
+        if not outcome.reduction <= max(reduction, 0.03):
             raise MethodFailed("it stalled")
         return outcome.solution
 
@@ -49,7 +48,7 @@ class _Iteration(ABC):
         # The singular system converges faster than one that is pinned at the anchor. It needs a cost with mean 0.
         cost[anchor] = 0.0
         cost[anchor] = -(cost * x).sum() / x[anchor]
-        u = self._solve(self._right, cost, 1 / max(abs(cost).max(), 10.0), self._pace).solution
+        u = bicgstab(self._right, cost, 1 / max(abs(cost).max(), 10.0), self._pace, self.name).solution
         u -= u[anchor]
         return u
 
@@ -57,26 +56,18 @@ class _Iteration(ABC):
         """Iterate from the guess. Return whether it is roughly right now, and how far it has moved."""
         guess = self._guess
         residual = plain_residual(self._sides, guess)
-        reduction = min(_ROUGH * float((guess * self._sides.exits).sum()) / max(float(abs(residual).sum()), TINY), 0.01)
-        outcome = self._solve(self._left, residual, reduction, pace)
+        imbalance = float(abs(residual).sum() / (guess * self._sides.exits).sum())
+        if imbalance < _ROUNDING_NOISE:
+            return True, 0.0
+        reduction = min(_ROUGH / imbalance, 0.01)
+        outcome = bicgstab(self._left, residual, reduction, pace, self.name)
         better = np.abs(np.add(outcome.solution, guess, out=outcome.solution), out=outcome.solution)
-        if not (outcome.reduction < np.inf and 1e-3 < better.sum() < 1e30):
+        if not (outcome.reduction < 1 and 1e-3 < better.sum() < 1e30):
             return False, 0.0
         better /= better.sum()
         moved = float(abs(better - guess).sum())
         guess[:] = better
         return outcome.reduction <= reduction, moved
-
-    def _solve(self, system: System, vector: Floats, reduction: float, pace: float) -> Outcome:
-        def give_up(steps: int, best: float) -> bool:
-            progress.report(f"{self.name}: step {steps}, the residual has fallen to {best:.0e} of its start")
-            return steps > pace * (2 - math.log10(best))
-
-        outcome = bicgstab(system, vector, reduction, give_up)
-        DEBUG and print(
-            "   ", self.name, system is self._left, outcome.steps, f"{outcome.reduction:.0e} {reduction:.0e}"
-        )
-        return outcome
 
 
 class IluIteration(_Iteration):
@@ -99,22 +90,25 @@ class MultilevelIteration(_Iteration):
 
     name = "multilevel"
 
-    def __init__(self, sides: Sides, guess: Floats, pace: float) -> None:
+    def __init__(self, sides: Sides, guess: Floats, pace: float, *, careful: bool) -> None:
         super().__init__(sides, guess, pace)
+        self._careful = careful
         self._build()
 
     def _build(self) -> None:
-        hierarchy = Hierarchy(self._sides, relax(self._sides, self._guess.copy(), 1))
-        self._left, self._right = hierarchy.cycle(left=True), hierarchy.cycle(left=False)
+        self._hierarchy = Hierarchy(self._sides, relax(self._sides, self._guess.copy(), 1))
+        self._left, self._right = (self._hierarchy.cycle(left=left, careful=self._careful) for left in (True, False))
 
     def rough(self) -> Floats:
-        for attempt in range(8):
-            done, moved = self._improve_guess(min(3.0 + attempt, self._pace))
-            if done or moved == 0:
+        for attempt in range(10):
+            done, moved = self._improve_guess(min(4.0 + attempt, self._pace))
+            if moved == 0 and (self._careful or not done):
+                better = self._hierarchy.distribution()
+                moved, self._guess[:] = float(abs(better - self._guess).sum()), better
+            if done and not (self._careful and moved > 0.01):
                 break
-            del self._left, self._right
+            # Krylov's method leaves noise in the small probabilities; sweeps wash it out.
+            relax(self._sides, self._guess, 8 if self._careful else 2)
+            del self._left, self._right, self._hierarchy
             self._build()
         return self._guess
-
-
-DEBUG = False

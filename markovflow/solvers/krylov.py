@@ -7,11 +7,11 @@ systems".
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from markovflow import progress
 from markovflow.arrays import Floats
 from markovflow.compiler import inline, summing_kernel
 from markovflow.resources import checkpoint
@@ -35,42 +35,46 @@ class Outcome(NamedTuple):
     steps: int
 
 
-def bicgstab(system: System, r: Floats, reduction: float, give_up: Callable[[int, float], bool]) -> Outcome:
+def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str) -> Outcome:
     """Solve A x = r, overwriting r, until the residual's length has fallen by ``reduction``.
 
-    After each step ``give_up`` hears the number of steps and the best reduction so far.
+    Give up, and return the best iterate, if digits take more than ``pace`` steps each or stop coming.
     """
     x = np.zeros(r.size)
     largest = float(max(r.max(), -r.min()))
     if not 1e-300 < largest < math.inf:
-        return Outcome(x, 0.0 if largest <= 1e-300 else math.inf, 0)
+        return Outcome(x, 0.0 if largest <= 1e-300 else 1.0, 0)
     r *= 1 / largest
     system.prepare(r)
-    p, v, step, t = r.copy(), np.empty(r.size), np.empty(r.size), np.empty(r.size)
+    # `x` is the best iterate so far; the steps since then gather in `since`.
+    p, v, step, t, since = r.copy(), np.empty(r.size), np.empty(r.size), np.empty(r.size), np.zeros(r.size)
     seed = 1
     rho, _, start = _products(r, r, seed)
-    length, best, steps = start, 1.0, 0
-    while length > reduction**2 * start and not give_up(steps, best):
+    best, steps, last_gain = 1.0, 0, 0
+    while best > reduction and steps <= min(pace * (2 - math.log10(best)), last_gain + 2 * pace + last_gain / 4):
         checkpoint()
+        progress.report(f"{name}: step {steps}, the residual has fallen to {best:.0e} of its start")
         steps += 1
         system.apply(p, step, v)
         alpha = _ratio(rho, _products(v, v, seed)[0])
-        _, length = _move(x, r, alpha, step, v, seed)
-        if not length > reduction**2 * start:
+        _, length = _move(since, r, alpha, step, v, seed)
+        if length > reduction**2 * start:
+            system.apply(r, step, t)
+            _, along, square = _products(t, r, seed)
+            omega = _ratio(along, square)
+            next_rho, length = _move(since, r, omega, step, t, seed)
+            beta = _ratio(next_rho, rho) * _ratio(alpha, omega)
+            if beta == 0:  # a breakdown: start afresh from here, with another shadow vector
+                seed += 1
+                next_rho = _products(r, r, seed)[0]
+            _redirect(p, r, v, beta, omega)
+            rho = next_rho
+        if not length < math.inf or not start > 0:
             break
-        system.apply(r, step, t)
-        _, along, square = _products(t, r, seed)
-        omega = _ratio(along, square)
-        next_rho, length = _move(x, r, omega, step, t, seed)
-        beta = _ratio(next_rho, rho) * _ratio(alpha, omega)
-        if beta == 0:  # a breakdown: start afresh from here, with another shadow vector
-            seed += 1
-            next_rho = _products(r, r, seed)[0]
-        _redirect(p, r, v, beta, omega)
-        rho, best = next_rho, min(best, math.sqrt(length / start))
-    with np.errstate(over="ignore", invalid="ignore"):
-        x *= largest
-    return Outcome(x, math.sqrt(length / start) if length < math.inf else math.inf, steps)
+        if length <= max(best / 2, reduction) ** 2 * start:
+            _keep(x, since, largest)
+            best, last_gain = min(math.sqrt(length / start), max(best / 2, reduction)), steps
+    return Outcome(x, best, steps)
 
 
 def _ratio(numerator: float, denominator: float) -> float:
@@ -113,3 +117,10 @@ def _move(x: Floats, r: Floats, size: float, step: Floats, image: Floats, seed: 
 def _redirect(p: Floats, r: Floats, v: Floats, beta: float, omega: float) -> None:
     for i in range(p.size):
         p[i] = r[i] + beta * (p[i] - omega * v[i])
+
+
+@summing_kernel
+def _keep(x: Floats, since: Floats, scale: float) -> None:
+    for i in range(x.size):
+        x[i] += scale * since[i]
+        since[i] = 0.0

@@ -21,7 +21,8 @@ from markovflow.solvers.relaxation import relax
 from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, solve_lower
 
 _OVER_CORRECTION = 1.4
-"""A correction that is constant within groups falls short; stretching it makes up for much of that."""
+"""A correction that is constant within groups falls short; stretching it makes up for much of that. Under a strong
+drift it can also make the cycle diverge, so a careful cycle does without."""
 _COARSEST = 200
 _MOST_LEVELS = 30
 
@@ -53,24 +54,32 @@ class Hierarchy:
                 break
         self.coarsest = Gth(Planner(coarse), sides.busiest(x), np.inf)
 
-    def cycle(self, *, left: bool) -> Cycle:
+    def distribution(self) -> Floats:
+        """Return a better distribution: the coarsest chain's, spread level by level. It is always positive."""
+        x = self.coarsest.rough()
+        for level in reversed(self.levels):
+            x = relax(level.sides, x[level.groups] * level.shares, 2)
+        return x
+
+    def cycle(self, *, left: bool, careful: bool) -> Cycle:
         """Return one side's preconditioned system, with work space of its own."""
-        return Cycle(self, 0, left)
+        return Cycle(self, 0, left, 1.0 if careful else _OVER_CORRECTION)
 
 
 class Cycle:
     """A ``System`` for one side of one level, and through ``_coarse`` for all below it."""
 
-    def __init__(self, hierarchy: Hierarchy, depth: int, left: bool) -> None:
+    def __init__(self, hierarchy: Hierarchy, depth: int, left: bool, stretch: float) -> None:
         levels = hierarchy.levels
         self._level, self._left, self._coarsest = levels[depth], left, hierarchy.coarsest
+        self._stretch = stretch
         self._split = self._level.sides.left if left else self._level.sides.right
-        self._coarse = Cycle(hierarchy, depth + 1, left) if depth + 1 < len(levels) else None
+        self._coarse = Cycle(hierarchy, depth + 1, left, stretch) if depth + 1 < len(levels) else None
         self._residual, self._error, self._step, self._image = np.empty((4, self._level.coarse_size))
         # Cycle more often on the next level the cheaper it is, as long as the work still falls from level to level.
         if self._coarse:
             shrinkage = self._split.data.size / self._coarse._split.data.size
-            self._visits = 3 if shrinkage > 7 else 2 if shrinkage > 2.2 else 1
+            self._visits = 2 if shrinkage > 2.2 else 1
 
     def prepare(self, vector: Floats) -> None:
         solve_lower(self._split, self._level.inverse_exits, vector)
@@ -79,6 +88,7 @@ class Cycle:
         level, split = self._level, self._split
         _restrict(split, level.groups, level.shares, self._left, vector, self._residual)
         self._solve_coarse()
+        self._error *= self._stretch
         _finish(split, level.inverse_exits, level.groups, level.shares, self._left, self._error, vector, step, image)
         if not last:
             _multiply(split, level.inverse_exits, step, image)
@@ -120,7 +130,7 @@ def _finish(
 ) -> None:
     """Spread the groups' correction, sweep backward into ``step``, and keep U ``step``."""
     for state in range(vector.size):
-        step[state] = _OVER_CORRECTION * error[groups[state]] * (shares[state] if left else 1.0)
+        step[state] = error[groups[state]] * (shares[state] if left else 1.0)
     for state in range(vector.size - 1, -1, -1):
         swept = vector[state] + add_lower(split, state, step, 0.0) * inverse_exits[state]
         upper[state] = total = add_upper(split, state, step, 0.0)

@@ -22,9 +22,9 @@ from markovflow.sparse import Rates
 
 METHODS = ("auto", "gth", "gth-extended", "ilu", "multilevel")
 
-_LAST_RESORT = 2e11
+_LAST_RESORT = 2e12
 """The most work that elimination in doubles is given, a few minutes' worth."""
-_LAST_RESORT_EXTENDED = 6e9
+_LAST_RESORT_EXTENDED = 6e10
 """The same in extended numbers."""
 
 Attempt = tuple[str, Callable[[], LinearSolver]]
@@ -114,21 +114,21 @@ def _ladder(planner: Planner, guess: Floats | None, method: str) -> Iterator[Att
     def ilu(pace: float) -> Attempt:
         return "ilu", lambda: IluIteration(sides, guess, pace)
 
-    def multilevel(pace: float) -> Attempt:
-        return "multilevel", lambda: MultilevelIteration(sides, guess, pace)
+    bold: Attempt = "multilevel", lambda: MultilevelIteration(sides, guess, 8, careful=False)
+    careful: Attempt = "multilevel", lambda: MultilevelIteration(sides, guess, 25, careful=True)
 
     if method != "auto":
-        yield from {"gth": [gth(math.inf)], "ilu": [ilu(300)], "multilevel": [multilevel(20), multilevel(60)]}[method]
+        yield from {"gth": [gth(math.inf)], "ilu": [ilu(300)], "multilevel": [bold, careful, careful]}[method]
         return
     # In a grid-like chain this is the length of the longest side. Sweeps alone take about that many steps a digit.
     length = size / max(planner.band.width, 1.0)
     if size <= 3000 or length > 0.1 * planner.band.width:
         yield gth(2e7 + transitions * min(35 * length, 12_000))
-    if size < 20_000 or length < 12:
-        yield ilu(15 if size < 20_000 else 8)
+    yield ilu(15 if size < 20_000 else 7 if length < 28 else 2)
     if size < 20_000:
         yield gth(2e9)
-    yield multilevel(10)
+    yield bold
     yield gth(1e5 * transitions)
-    yield multilevel(40)
+    yield careful
+    yield careful
     yield gth(_LAST_RESORT)

@@ -1,0 +1,1 @@
+"""Work over many models: sweeps, approximations and their errors, and design searches."""
