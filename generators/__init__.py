@@ -4,13 +4,25 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .bernoulli_line import BernoulliLine as BernoulliLine
+    from .cyclic_line import CyclicLine as CyclicLine
     from .flow_line import FlowLine as FlowLine
     from .polling import Polling as Polling
+    from .quality_line import QualityLine as QualityLine
+    from .shared_buffer_line import SharedBufferLine as SharedBufferLine
+    from .synchronous_line import SynchronousLine as SynchronousLine
+    from .two_product_line import TwoProductLine as TwoProductLine
 
 # A family's name, which is also its module's, and its class. Each loads on first use.
 _FAMILIES = {
+    "bernoulli_line": "BernoulliLine",
+    "cyclic_line": "CyclicLine",
     "flow_line": "FlowLine",
     "polling": "Polling",
+    "quality_line": "QualityLine",
+    "shared_buffer_line": "SharedBufferLine",
+    "synchronous_line": "SynchronousLine",
+    "two_product_line": "TwoProductLine",
 }
 
 if not TYPE_CHECKING:

@@ -17,6 +17,7 @@ from ..mechanics.stations import (
     choose_server,
     count,
     draw_uptimes,
+    ends_job,
     health_events,
     is_processing,
     set_job,
@@ -123,10 +124,8 @@ def transitions(line: Line, moves: Moves) -> None:
             if is_processing(stations, station, job, health):
                 for step in steps(clocks, station, job - 1):
                     while event(moves, clocks.rates[step], copies):
-                        if clocks.targets[step] == FINISH:
+                        if ends_job(stations, clocks, moves, station, cell, step):
                             _finish(line, moves, station, cell)
-                        else:
-                            set_job(stations, moves.target, station, cell, 1 + clocks.targets[step])
             health_events(stations, clocks, moves, station, cell, copies)
     if line.arrival_clock != SATURATED:
         for step in steps(clocks, line.arrival_clock, state[line.arrival_phase]):

@@ -157,6 +157,18 @@ def set_job(stations: Stations, state: Ints, station: int, cell: int, job: int) 
 
 
 @inline
+def job_on(stations: Stations, state: Ints, station: int) -> int:
+    """Return the job of a station that has one server."""
+    return split(stations, station, state[stations.first_variable[station]])[0]
+
+
+@inline
+def put_job(stations: Stations, state: Ints, station: int, job: int) -> None:
+    """Give this job to a station that has one server."""
+    set_job(stations, state, station, state[stations.first_variable[station]], job)
+
+
+@inline
 def choose_server(stations: Stations, moves: Moves, station: int, job: int) -> int:
     """Return the cell of a server with this job, or NOBODY: any that is up with equal chance, else any that is down."""
     state, base = moves.target, stations.first_variable[station]
@@ -179,6 +191,15 @@ def choose_server(stations: Stations, moves: Moves, station: int, job: int) -> i
 def is_processing(stations: Stations, station: int, job: int, health: int) -> bool:
     """Return whether a server is up and has a job under way."""
     return bool((EMPTY < job < stations.blocked[station]) and health < stations.up_phases[station])
+
+
+@inline
+def ends_job(stations: Stations, clocks: Clocks, moves: Moves, station: int, cell: int, step: int) -> bool:
+    """Return whether a step of processing ends the job. If not, take a server in ``cell`` to the job's next phase."""
+    if clocks.targets[step] == FINISH:
+        return True
+    set_job(stations, moves.target, station, cell, 1 + clocks.targets[step])
+    return False
 
 
 @inline
