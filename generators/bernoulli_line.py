@@ -114,15 +114,19 @@ class BernoulliLine(Family):
         # Going up the line, count the states from a machine on, all and those whose first buffer is full. `paths` is
         # the number of ways through the slot, of which `full_paths` start full, and `held` leave the machine no room.
         states, full, paths, full_paths, held = 1.0, 0.0, 1.0, 0.0, 0.0
-        for up, size in zip(self.up_probabilities[:0:-1], self._capacities()[::-1], strict=True):
-            # Two parts wait before a perfect machine only while the buffer after it is full.
-            many, many_paths = (states, 2 * paths - held) if up < 1 else (full, full_paths)
-            one_paths, held = (2 * paths - held, paths) if up < 1 else (paths, held)
+        ups, capacities = self.up_probabilities, self._capacities()
+        for gap, size in reversed(list(enumerate(capacities))):
+            # Two parts wait before a perfect machine only while the buffer after it is full, and perfect machines at
+            # the start never let a buffer run dry.
+            perfect, dries = ups[gap + 1] == 1, min(ups[: gap + 1]) < 1
+            many, many_paths = (full, full_paths) if perfect else (states, 2 * paths - held)
+            one_paths, held = (paths, held) if perfect else (2 * paths - held, paths)
             full, full_paths = (states, one_paths) if size == 1 else (many, many_paths)
-            states, paths = 2 * states + (size - 1) * many, paths + one_paths + (size - 1) * many_paths
+            states = (1 + dries) * states + (size - 1) * many
+            paths = dries * paths + one_paths + (size - 1) * many_paths
             if not math.isfinite(paths):
                 return Size(math.inf, 1.0)
-        return Size(states, (2 - held / paths if self.up_probabilities[0] < 1 else 1) * paths / states)
+        return Size(states + (ups[0] == 1), (2 - held / paths if ups[0] < 1 else 1) * paths / states)
 
     def _describe(self) -> Description:
         capacities, count = self._capacities(), len(self.up_probabilities)

@@ -49,21 +49,22 @@ def count_slotted(machines: Sequence[Sequence[Condition]], gaps: Sequence[Sequen
 
 def _levels_after(modes: Sequence[int], gaps: Sequence[Sequence[int]], products: int) -> list[list[tuple[Levels, int]]]:
     """Return, for each machine, the levels that can be after it, each with the number of levels that it stands for."""
-    # From `smooth` on, no machine ever leaves a part waiting.
-    smooth = len(modes)
-    while smooth and not modes[smooth - 1]:
-        if smooth <= len(gaps) and any(size < 2 for k, size in enumerate(gaps[smooth - 1]) if gaps[0][k]):
-            break
-        smooth -= 1
+    # A machine is steady if it never fails and can fill the buffer after it in every slot.
+    steady = [
+        not failing and all(size > 1 for k, size in enumerate(gap) if gaps[0][k])
+        for failing, gap in zip(modes, [*gaps, ()], strict=True)
+    ]
     found, reached = [], [True] * products
     for index, gap in enumerate(gaps):
         reached = [so_far and size > 0 for so_far, size in zip(reached, gap, strict=True)]
         ranges = (range(min(size, _LONG) + 1 if used else 1) for used, size in zip(reached, gap, strict=True))
+        # Steady machines at the start never let a buffer run dry, and at the end never leave a part waiting.
+        least, most = all(steady[: index + 1]), 1 if all(steady[index + 1 :]) else math.inf
         found.append(
             [
                 (levels, math.prod(max(size - 3, 1) for level, size in zip(levels, gap, strict=True) if level == 2))
                 for levels in itertools.product(*ranges)
-                if index + 1 < smooth or sum(levels) <= 1
+                if least <= sum(levels) <= most
             ]
         )
     return [*found, [((0,) * products, 1)]]

@@ -24,21 +24,37 @@ def count_states(
 ) -> float:
     """Return about how many states there are; ``travel`` is the number of phases of a trip."""
     if parts is None:
-        log_count = _log_sum(stations, [(size, travel) for size in capacities], shared, np.zeros(1), ageing)[0]
+        terms = _log_sums(stations, [(size, travel) for size in capacities], shared, np.zeros(1), ageing)
+        log_count = np.logaddexp.reduce(terms[0])
     else:
         reach = math.asinh(20.0 * parts)
         tilts = np.sinh(np.linspace(-reach, reach, 161)) / parts
         stages = [(min(size, parts), travel if size + 1 < parts else 0) for size in capacities]
-        excess = _log_sum(stations, stages, min(shared, parts), tilts, ageing) - tilts * parts
-        width = np.trapezoid(np.exp(excess.min() - excess), tilts)
-        log_count = excess.min() + math.log(min(width / (2 * math.pi), 1.0))
+        terms = _log_sums(stations, stages, min(shared, parts), tilts, ageing) - tilts[:, None] * parts
+        # Term by term is closer, unless a term has underflowed at its saddle point.
+        apart = np.logaddexp.reduce([_at_saddle(term, tilts) for term in terms.T])
+        log_count = min(apart, _at_saddle(np.logaddexp.reduce(terms, axis=1), tilts))
     return max(float(np.rint(np.exp(log_count))), 1.0) if log_count < 709 else math.inf
 
 
-def _log_sum(
+def _at_saddle(logs: Floats, tilts: Floats) -> float:
+    """Return the logarithm of a sum's part that does not depend on the tilt, from the depth and width of its dip."""
+    known = np.isfinite(logs)
+    if known.sum() < 2:
+        return -math.inf
+    least = logs[known].min()
+    width = np.trapezoid(np.exp(least - logs[known]), tilts[known])
+    return float(least + math.log(min(width / (2 * math.pi), 1.0)))
+
+
+def _log_sums(
     stations: Sequence[Station], stages: Sequence[tuple[int, int]], shared: int, tilts: Floats, ageing: bool
 ) -> Floats:
-    """Return, for each tilt, the logarithm of the weighted sum. ``stages`` holds (capacity, phases of a trip)."""
+    """Return the logarithms of the weighted sum's terms, in a row for each tilt.
+
+    There is a term for each number of full stages, with and without a full shared buffer. ``stages`` holds pairs
+    (capacity, phases of a trip).
+    """
 
     @functools.cache
     def stage_sums(size: int, travel: int) -> tuple[Floats, Floats]:
@@ -78,8 +94,8 @@ def _log_sum(
     ]
     with np.errstate(divide="ignore"):
         terms = np.log(closed) + np.transpose(parked)
-    total: Floats = log_scale + np.logaddexp.reduce(terms.reshape(tilts.size, -1), axis=1)
-    return total
+    logs: Floats = log_scale[:, None] + terms.reshape(tilts.size, -1)
+    return logs
 
 
 def _log_ways(kinds: int, parts: float | Floats) -> Floats:
