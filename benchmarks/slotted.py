@@ -2,8 +2,9 @@
 
 import time
 
-import markovflow as mf
 from markovflow.generators import BernoulliLine, FlowLine, SynchronousLine
+
+import markovflow as mf
 
 RUNS = 3
 

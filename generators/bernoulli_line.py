@@ -86,13 +86,7 @@ class BernoulliLine(Family):
             example=[0.9, 0.8, 0.85],
         )
     )
-    buffers: int | Sequence[int] = field(
-        metadata=declare(
-            checks.one_or_list(checks.whole(1)),
-            "places between each machine and the next; no part rests on a machine",
-            example=[3, 3],
-        )
-    )
+    buffers: int | Sequence[int] = field(metadata=slots.BUFFERS)
 
     _measures = (
         slots.THROUGHPUT,
@@ -132,8 +126,7 @@ class BernoulliLine(Family):
         capacities, count = self._capacities(), len(self.up_probabilities)
         odds, rounding = slots.odds_of(self.up_probabilities)
         return Description(
-            variables=[Variable(f"buffer[{gap}]", size) for gap, size in enumerate(capacities)]
-            or [Variable("none", 0)],
+            variables=slots.level_variables(capacities) or [Variable("none", 0)],  # a state needs a variable
             tables=_Line(odds, np.array(capacities, np.int64)),
             transitions=_transitions,
             time="discrete",

@@ -13,11 +13,9 @@ import numpy as np
 
 from markovflow.arrays import Ints
 from markovflow.compiler import inline
-from markovflow.modeling import checks
-from markovflow.modeling.family import Family, Measure, declare
+from markovflow.modeling.family import Family, Measure
 from markovflow.statespace.description import Description, Size
 from markovflow.statespace.moves import Moves
-from markovflow.statespace.packing import Variable
 
 from .mechanics import slots
 from .mechanics.slot_counts import count_slotted
@@ -87,13 +85,7 @@ class SynchronousLine(Family):
 
     failure_probabilities: Sequence[float | Sequence[float]] = field(metadata=slots.FAILURE_PROBABILITIES)
     repair_probabilities: Sequence[float | Sequence[float]] = field(metadata=slots.REPAIR_PROBABILITIES)
-    buffers: int | Sequence[int] = field(
-        metadata=declare(
-            checks.one_or_list(checks.whole(1)),
-            "places between each machine and the next; no part rests on a machine",
-            example=[10, 10],
-        )
-    )
+    buffers: int | Sequence[int] = field(metadata=slots.BUFFERS)
 
     _measures = (
         slots.THROUGHPUT,
@@ -118,7 +110,7 @@ class SynchronousLine(Family):
 
     def _describe(self) -> Description:
         machines, capacities = self._parts()
-        levels, count = [Variable(f"buffer[{gap}]", size) for gap, size in enumerate(capacities)], len(machines)
+        levels, count = slots.level_variables(capacities), len(machines)
         return Description(
             variables=levels + slots.condition_variables(machines),
             tables=_Line(Machines.of(machines, len(levels)), np.array(capacities, np.int64)),

@@ -2,9 +2,9 @@
 
 Inside the buffer the density obeys ``f'(x) D = f(x) Q``. Following that from one end to the other overflows, and its
 eigenvalues merge when the mean drift is 0. So the buffer is built from slices, each described by what becomes of the
-flow that enters it: a thin one by Taylor's series, and from two equal ones one of twice the width. Nothing in that grows
-exponentially, and no case is special. The arithmetic is decimal, with more digits the further apart the model's scales
-are, since the level in a long, nearly balanced buffer hangs on the last digits of the mean drift.
+flow that enters it: a thin one by Taylor's series, and from two equal ones one of twice the width. Nothing in that
+grows exponentially, and balance is no special case. The arithmetic is decimal, with more digits the further apart the
+model's scales are, since the level in a long, nearly balanced buffer hangs on the mean drift's last digits.
 """
 
 import decimal

@@ -50,6 +50,11 @@ REPAIR_PROBABILITIES = declare(
     "chance that a repair ends in a slot, in the same shape",
     example=[0.1, [0.3, 0.05], 0.25],
 )
+BUFFERS = declare(
+    checks.one_or_list(checks.whole(1)),
+    "places between each machine and the next; no part rests on a machine",
+    example=[5, 5],
+)
 THROUGHPUT = Measure("throughput", "parts leaving the last machine per slot")
 WIP = Measure("wip", "mean parts in all buffers")
 DOWN = Measure("down_probabilities", "chance that each machine is down, in any mode")
@@ -91,7 +96,10 @@ class Machines(NamedTuple):
     @classmethod
     def of(cls, machines: Sequence[Sequence[Condition]], first_variable: int) -> Machines:
         """Make the tables of what ``conditions_of`` returned."""
-        rows = [row for machine in machines for row in machine]
+        # Working raises the first buffer at machine 0 and lowers an earlier one elsewhere. So with UP last at machine 0
+        # and first at the others, a slot's outcomes come nearly in the order of the states, which saves sorting them.
+        rows = [dict(reversed(row.items())) for row in machines[0]]
+        rows += [row for machine in machines[1:] for row in machine]
         return cls(
             first_variable,
             np.cumsum([0, *map(len, machines[:-1])], dtype=np.uint32),
@@ -100,6 +108,11 @@ class Machines(NamedTuple):
             np.array([then for row in rows for then in row], np.int64),
             np.array([float(weight) for row in rows for weight in row.values()]),
         )
+
+
+def level_variables(capacities: Sequence[int]) -> list[Variable]:
+    """Return the variables that hold the buffers' levels in a line with one product."""
+    return [Variable(f"buffer[{gap}]", size) for gap, size in enumerate(capacities)]
 
 
 def condition_variables(machines: Sequence[Sequence[Condition]]) -> list[Variable]:

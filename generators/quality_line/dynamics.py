@@ -70,7 +70,8 @@ def tables_of(machines: Sequence[Machine], size: Fraction, cells: int, feedback:
     for place, *conditions in itertools.product(range(4), CONDITIONS, CONDITIONS):
         first, second = both = speeds(machines, place, conditions)
         changes = [machines[k].changes(conditions[k], both[k]) for k in range(2)]
-        steps = (density * flow for flow in (max(first - second, 0), max(second - first, 0), min(both)))
+        through = min(both)
+        steps = (density * flow for flow in (first - through, second - through, through))
         rows.append((both, changes, *steps, feedback * second / machines[1].speed))
     exact = [np.array(column, object) for column in zip(*rows, strict=True)]
     arrays = [table.astype(np.float64).reshape(4, 3, 3, *table.shape[1:]) for table in exact]

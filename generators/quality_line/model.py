@@ -47,7 +47,7 @@ def _repair_rate(value: Any, place: str) -> float:
 
 
 def _is_finite(line: "QualityLine") -> bool:
-    return line._size() != INFINITE
+    return not isinstance(line._size(), str)
 
 
 def _yields(mean: Any) -> Any:

@@ -118,7 +118,7 @@ def _first_blocked(line: Line, state: Ints, machine: int, among: int) -> int:
 
 @inline
 def _finish(line: Line, moves: Moves, machine: int) -> None:
-    """A machine finishes its part. If the part can leave, the place that it frees is passed on until nobody wants it."""
+    """A machine finishes its part. If the part can leave, the place that it frees passes from machine to machine."""
     stations, state, stages = line.stations, moves.target, line.capacities.size
     while machine != NOBODY:
         if machine < stages:
