@@ -25,7 +25,7 @@ Histories = frozenset[tuple[int, tuple[bool, ...]]]
 def count_slotted(machines: Sequence[Sequence[Condition]], gaps: Sequence[Sequence[int]], products: int) -> Size:
     """Return the size of a line whose ``gaps`` hold a capacity for each product."""
     modes = [len(rows[UP].keys() - {UP}) for rows in machines]
-    supply = (True,) * products
+    supply, many = (True,) * products, 2 if products == 1 else 1  # the next machine tells no higher levels apart
     first: Histories = frozenset((moved, supply) for moved in range(_NOTHING, products))
     counts = {(first, (1,) * products): (1.0, 1.0)}  # by histories and levels before a machine: states, transitions
     for machine, options in enumerate(_levels_after(modes, gaps, products)):
@@ -38,7 +38,7 @@ def count_slotted(machines: Sequence[Sequence[Condition]], gaps: Sequence[Sequen
             for down, kinds in enumerate((1, modes[machine])):
                 if kinds and (possible := _histories_after(histories, bool(down), after, sizes)):
                     outcomes = choices + (1 if down else modes[machine]) if choices else 1
-                    key, weight = (possible, tuple(min(level, 3 - products) for level in after)), kinds * copies
+                    key, weight = (possible, tuple(min(level, many) for level in after)), kinds * copies
                     onward[key] = onward[key][0] + states * weight, onward[key][1] + transitions * weight * outcomes
         counts = onward
         if math.isinf(sum(transitions for _, transitions in counts.values())):
