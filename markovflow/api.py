@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from markovflow.accuracy import Accuracy
 from markovflow.chain import Chain, Initial
+from markovflow.errors import ModelError
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family
 from markovflow.resources import memory_guard
@@ -55,6 +56,7 @@ def solve(
     method: str = "auto",
     relative_tolerance: float | None = None,
     measures: Iterable[str] | None = None,
+    exact: bool = False,
 ) -> Solution:
     """Return a model's long-run distribution and measures, each with a proven error bound.
 
@@ -72,6 +74,9 @@ def solve(
         "multilevel" force one. These names may change between releases.
     relative_tolerance, measures
         Also prove each entry of the named measures (by default, of all) to this relative error. For rare events.
+    exact
+        Return Fractions, for up to 5,000 states. Each rate is read as the simplest fraction within four units in the
+        last place, and the result's ``changed`` and ``doubtful`` say what that did. It needs python-flint.
 
     Raises
     ------
@@ -89,6 +94,13 @@ def solve(
     accuracy = Accuracy.of(tolerance, relative_tolerance, measures)
     method = checks.choice(*map(checks.plain_name, METHODS))(method, "method").replace("_", "-")
     model = resolve(model)
+    if checks.flag(exact, "exact"):
+        from markovflow.analysis.exact import check_solvable, solve_exactly
+
+        if method != "auto":
+            raise ModelError(f"method is {method!r}, which works in doubles; leave it out, or leave out exact")
+        check_solvable(model)
+        return solve_exactly(build(model, max_states=max_states), initial)
     answer = model._answer() if isinstance(model, Family) else None
     if isinstance(model, Family) and answer is not None:
         return with_measures(Solution(method=answer.method, model=model), answer.measures)

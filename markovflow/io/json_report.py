@@ -2,11 +2,14 @@
 
 import json
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from markovflow import __version__
+from markovflow.chain import Chain
+from markovflow.io.table import fraction_text, is_exact
 from markovflow.solution import Solution
 
 
@@ -23,7 +26,19 @@ def format_json(solution: Solution) -> str:
         "measures": solution.measures,
         "bounds": solution.bounds,
     }
+    if is_exact(solution):
+        exact: Any = solution
+        texts = np.frompyfunc(lambda value: fraction_text(value) if isinstance(value, Fraction) else None, 1, 1)
+        report["fractions"] = {name: texts(value) for name, value in solution.measures.items()}
+        for key, readings in (("changed", exact.changed), ("doubtful", exact.doubtful)):
+            report[key] = {repr(double): fraction_text(fraction) for double, fraction in readings.items()}
     return dumps(report)
+
+
+def model_data(model: Any) -> dict[str, Any] | None:
+    """Return a family's model, or the one that a chain was built from, as plain data. A bare chain has none."""
+    family = model.model if isinstance(model, Chain) else model
+    return None if family is None else family.to_dict()
 
 
 def dumps(value: Any, indent: str = "") -> str:
@@ -41,4 +56,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Fraction):
+        return float(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value

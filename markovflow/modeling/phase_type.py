@@ -83,6 +83,17 @@ class PhaseType:
             return float(table.get("mean") or 1 / table["rate"])
         return _mean(self.phases)
 
+    def stretched(self, factor: Fraction) -> PhaseType:
+        """Return the time of the same shape whose mean is ``factor`` times this one's."""
+
+        def scaled(value: Any, by: Fraction) -> Any:
+            if isinstance(value, tuple):
+                return tuple(scaled(item, by) for item in value)
+            return float(decimal_value(value) * by)
+
+        by = {"mean": factor} | dict.fromkeys(("rate", "rates", "generator"), 1 / factor)
+        return PhaseType(tuple((key, scaled(value, by[key]) if key in by else value) for key, value in self.form))
+
 
 Time = float | Mapping[str, Any] | PhaseType
 """What may be given where a family asks for a time."""

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--measures", metavar="A,B", help="the measures that --relative-tolerance applies to (by default, all)"
     )
+    parser.add_argument("--exact", action="store_true", help="give fractions, for up to 5,000 states")
     parser.add_argument("--plot", metavar="FILE", help="also draw the solution, as .png, .svg or .pdf")
     parser.add_argument("--method", default="auto", help="force gth, gth-extended, ilu or multilevel")
 
@@ -34,6 +35,7 @@ def run(options: argparse.Namespace) -> None:
             tolerance=options.tolerance,
             max_states=options.max_states,
             method=options.method,
+            exact=options.exact,
             relative_tolerance=options.relative_tolerance,
             measures=None if options.measures is None else [name.strip() for name in options.measures.split(",")],
         )

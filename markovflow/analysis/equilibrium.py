@@ -1,0 +1,51 @@
+"""The one closed class in which a chain settles, ready for Poisson's equation."""
+
+import numpy as np
+
+from markovflow import progress
+from markovflow.arrays import Floats
+from markovflow.chain import Chain, Initial
+from markovflow.errors import ConvergenceError, ModelError
+from markovflow.expectations import Weights, distortion_of
+from markovflow.solvers.classes import Classes
+from markovflow.solvers.estimate import Goal
+from markovflow.solvers.poisson import Poisson, Potential
+from markovflow.solvers.proof import Precise
+from markovflow.solvers.reducible import long_run
+
+_REQUIRED = 1e-10
+_SMALL = 5000
+"""Up to this many states, accuracy well beyond a double's costs nothing to speak of, and it serves rare events."""
+
+
+class Equilibrium:
+    """A chain's stationary ``weights``, and the potentials of rewards. ``purpose`` names the analysis in errors."""
+
+    def __init__(self, chain: Chain, initial: Initial | None, purpose: str) -> None:
+        self._accuracy = 1e-26 if chain.size <= _SMALL else 1e-14
+        classes = Classes.of(chain._rates)
+        estimate, support = long_run(
+            chain._rates, classes, chain._start(initial), Goal(_REQUIRED, self._accuracy), "auto"
+        )
+        self._members = np.flatnonzero(support)
+        if np.ptp(classes.labels[self._members]):
+            raise ModelError(
+                f"{purpose} needs one long run, but from its start the chain can end in more than one closed class; "
+                "give as initial a state of the class that you mean"
+            )
+        if not estimate.absolute <= _REQUIRED:
+            raise ConvergenceError(
+                f"{purpose} needs the stationary distribution, whose best proven error bound is "
+                f"{estimate.error_bound:.2g} ({'; '.join(estimate.attempts)})"
+            )
+        self.weights = Weights(estimate, support, distortion_of(chain._rate_error, self._members.size))
+        rates = chain._rates if support.all() else chain._rates.restricted(self._members)
+        self._poisson = Poisson(rates, estimate.distribution[self._members])
+
+    def potential(self, reward: Floats) -> Potential:
+        """Solve Poisson's equation for a reward given on all states. Outside the class, the answer holds zeros."""
+        progress.report("solving Poisson's equation")
+        found = self._poisson.solve(reward[self._members], self._accuracy)
+        spread = np.zeros((4, reward.size))
+        spread[:, self._members] = *found.values, found.bound, found.times
+        return Potential(Precise(spread[0], spread[1]), spread[2], spread[3], int(self._members[found.anchor]))

@@ -1,0 +1,165 @@
+"""The long-run distribution and the measures as fractions."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markovflow.analysis.lifting import flint, visits
+from markovflow.analysis.rationals import Rational, Reader, fraction_of, rationals
+from markovflow.analysis.replay import exact_chain
+from markovflow.arrays import ROUNDOFF, Floats
+from markovflow.chain import Chain, Initial
+from markovflow.errors import ModelError, StateLimitError
+from markovflow.expectations import Weights
+from markovflow.modeling.family import Family, measures_from
+from markovflow.resources import memory_guard, require_memory
+from markovflow.solution import Expectation, Marginal, Solution, measure
+from markovflow.solvers.classes import TRANSIENT, Classes
+from markovflow.solvers.estimate import Estimate
+from markovflow.statespace.limits import format_count
+
+MOST_STATES = 5000
+MOST_TRANSITIONS = 250_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ExactSolution(Solution):
+    """A ``Solution`` whose ``distribution`` and ``measures`` hold Fractions, exact for the numbers as they were read.
+
+    Attributes
+    ----------
+    changed : dict
+        Each double that was read as a slightly different fraction, such as 0.1 as 1/10, with that fraction.
+    doubtful : dict
+        Each double that is near no simple fraction, with the one taken. If there is any, the result is that of a model
+        within rounding of the one meant, and ``bounds`` is empty. Otherwise every bound is 0.
+    """
+
+    changed: dict[float, Fraction] = field(default_factory=dict)
+    doubtful: dict[float, Fraction] = field(default_factory=dict)
+
+    def expectation(self, values: ArrayLike | Callable[..., Any]) -> Expectation:
+        """Return an exact mean. Integers and Fractions are taken as they are, and doubles are read as rates are."""
+        table = np.asarray(self.chain._evaluate(values) if callable(values) else values, object)
+        super().expectation(table)  # checks the values
+        read = Reader()
+        columns = [[fraction_of(value, read) for value in column] for column in table.reshape(len(table), -1).T]
+        means = _means(self.distribution, columns)
+        return Expectation(means, np.zeros(means.size)) if table.ndim == 2 else Expectation(means[0], 0.0)
+
+    def marginal(self, variable: str) -> Marginal:
+        """Return the exact distribution of one of ``chain.variables``."""
+        levels, column = super().marginal(variable).levels, self.chain._column(variable)
+        masses = [_total(self.distribution[column == level]) for level in levels]
+        return Marginal(levels, np.array(masses, object), np.zeros(levels.size))
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the solution, rounded to doubles."""
+        return measure(self.chain, self._weights).plot(path)
+
+    def _repr_html_(self) -> str:
+        import html
+
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def check_solvable(model: Family | Chain) -> None:
+    """Refuse, before it is built, a model that plainly has no exact solution here."""
+    flint()
+    if isinstance(model, Family):
+        if model._answer() is not None:
+            raise ModelError(f"exact needs a finite chain, but this {model.family} model is solved without one")
+        states = model._estimate().states
+        if states > 20 * MOST_STATES:
+            raise _too_large("about " * math.isfinite(states) + f"{format_count(states)} states")
+
+
+def _too_large(size: str) -> StateLimitError:
+    return StateLimitError(
+        f"the model has {size}, and an exact solution is limited to {MOST_STATES:,} states and {MOST_TRANSITIONS:,} "
+        "transitions; make the model smaller, or solve in doubles, with proven bounds"
+    )
+
+
+def solve_exactly(chain: Chain, initial: Initial | None) -> ExactSolution:
+    """Return a chain's distribution, and the measures that are made of means, as fractions."""
+    if chain.size > MOST_STATES or chain.transitions > MOST_TRANSITIONS:
+        raise _too_large(f"{chain.size:,} states and {chain.transitions:,} transitions")
+    start, classes = chain._start(initial), Classes.of(chain._rates)
+    if classes.count > 1 and start is None:
+        raise ModelError(f"the chain has {classes.count:,} closed classes, so the start matters; give initial")
+    require_memory(48 * chain.size**2, "an exact solution")
+    with memory_guard():
+        rows, table, read = exact_chain(chain)
+        distribution = np.full(chain.size, Fraction(0), object)
+        for label, share in _class_shares(rows, classes, start, read).items():
+            # The times spent in the other states between two visits to the first.
+            first, *others = np.flatnonzero(classes.labels == label).tolist()
+            times = np.array([Fraction(1), *visits(rows, others, rows[first])], object)
+            distribution[[first, *others]] = times * (share / _total(times))
+        means, rewards = rationals(_means(distribution, table.T), read), chain._rewards()
+        named = {name: means[place] for name, place in rewards.places.items()} if rewards else {}
+        plain = np.frompyfunc(lambda value: value.fraction if isinstance(value, Rational) else value, 1, 1)
+        measures = {name: plain(np.asarray(value, object)) for name, value in measures_from(chain.model, named).items()}
+    zeros = {name: np.zeros(len(value)) if np.ndim(value) else 0.0 for name, value in measures.items()}
+    return ExactSolution(
+        method="exact",
+        measures=measures,
+        bounds={} if read.doubtful else zeros,
+        distribution=distribution,
+        error_bound=0.0,
+        chain=chain,
+        model=chain.model,
+        changed=read.changed,
+        doubtful=read.doubtful,
+        _weights=Weights(Estimate(distribution.astype(np.float64), ROUNDOFF, 0.0, "exact"), distribution.astype(bool)),
+    )
+
+
+def _class_shares(
+    rows: list[dict[int, Fraction]], classes: Classes, start: int | Floats | None, read: Reader
+) -> dict[int, Fraction]:
+    """Return the probability of ending in each closed class that can be reached."""
+    if classes.count == 1 or start is None:
+        return {0: Fraction(1)}
+    weights = {start: Fraction(1)} if isinstance(start, int) else dict(enumerate(map(read, start)))
+    labels = classes.labels.tolist()
+    arrivals = list(weights.items())
+    if any(weight and labels[state] == TRANSIENT for state, weight in arrivals):
+        transient = [state for state, label in enumerate(labels) if label == TRANSIENT]
+        for state, time in zip(transient, visits(rows, transient, weights), strict=True):
+            arrivals += [(target, time * rate) for target, rate in rows[state].items() if labels[target] != TRANSIENT]
+    shares: dict[int, Fraction] = {}
+    total = _total(weights.values())
+    for state, weight in arrivals:
+        if weight and labels[state] != TRANSIENT:
+            shares[labels[state]] = shares.get(labels[state], 0) + weight / total
+    return shares
+
+
+def _over_one_denominator(fractions: Iterable[Fraction]) -> tuple[list[int], int]:
+    """Return numerators that can be added without a greatest common divisor at every step."""
+    listed = list(fractions)
+    common = math.lcm(*{fraction.denominator for fraction in listed})
+    return [fraction.numerator * (common // fraction.denominator) for fraction in listed], common
+
+
+def _total(fractions: Iterable[Fraction]) -> Fraction:
+    numerators, common = _over_one_denominator(fractions)
+    return Fraction(sum(numerators), common)
+
+
+def _means(distribution: Any, columns: Iterable[Iterable[Fraction]]) -> Any:
+    weights, common = _over_one_denominator(distribution)
+    means = []
+    for values, scale in map(_over_one_denominator, columns):
+        means.append(Fraction(sum(w * value for w, value in zip(weights, values, strict=True)), common * scale))
+    return np.array(means, object)

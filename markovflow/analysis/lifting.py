@@ -1,0 +1,107 @@
+"""Solve a sparse linear system in rational numbers: one inverse modulo a prime, then one product for each digit.
+
+References
+----------
+Dixon, "Exact solution of linear equations using p-adic expansions".
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import Any
+
+from markovflow import progress
+from markovflow.errors import StateLimitError
+from markovflow.extras import require
+
+MOST_DIGITS = 10**8
+"""The most that the unknowns, times the digits that each may have by Hadamard's bound, may come to."""
+
+Row = dict[int, int]
+
+
+def flint() -> Any:
+    """Return the module that does the arithmetic."""
+    return require("flint", "python-flint", "an exact solution")
+
+
+def visits(rows: Sequence[dict[int, Fraction]], states: Sequence[int], inflow: dict[int, Fraction]) -> list[Fraction]:
+    """Return the mean time spent in each of ``states`` before leaving them, if they are entered as ``inflow`` says.
+
+    That is the y with ``y (-Q) = inflow`` on those states, all of which must lead out of them.
+    """
+    rank = {state: index for index, state in enumerate(states)}
+    # Each unknown takes up its own row's denominators, which keeps the integers small.
+    scales = [math.lcm(*(rate.denominator for rate in rows[state].values())) for state in states]
+    equations: list[Row] = [{} for _ in states]
+    for index, (state, scale) in enumerate(zip(states, scales, strict=True)):
+        equations[index][index] = int(sum(rows[state].values()) * scale)
+        for target, rate in rows[state].items():
+            if target in rank:
+                equations[rank[target]][index] = -int(rate * scale)
+    digits = sum(math.log10(equation[index]) for index, equation in enumerate(equations))  # of an M-matrix's minors
+    if digits * len(states) > MOST_DIGITS:
+        raise StateLimitError(
+            f"the exact solution may have {len(states):,} fractions of {digits:,.0f} digits, and the limit is "
+            f"{MOST_DIGITS:,} digits in all; give the rates fewer digits, make the model smaller, or solve in doubles"
+        )
+    common = math.lcm(*(rate.denominator for rate in inflow.values()))
+    numerators, denominator = _solve(equations, [int(inflow.get(state, 0) * common) for state in states])
+    return [Fraction(number * scale, denominator * common) for number, scale in zip(numerators, scales, strict=True)]
+
+
+def _solve(equations: list[Row], right: list[int]) -> tuple[list[int], int]:
+    """Return the solution of a regular system as numerators and their common denominator. It is checked exactly."""
+    if not equations:
+        return [], 1
+    size, (prime, inverse) = len(equations), _inverse(equations)
+    residual, solution, modulus, steps = right, [0] * size, 1, 2
+    while True:
+        for _ in range(steps):
+            progress.report(f"lifting the exact solution: {modulus.bit_length() * 0.15:,.0f} digits")
+            product = inverse * flint().nmod_mat(size, 1, [value % prime for value in residual], prime)
+            digit = [int(entry) for entry in product.entries()]
+            residual = [(left - made) // prime for left, made in zip(residual, _times(equations, digit), strict=True)]
+            solution = [known + modulus * new for known, new in zip(solution, digit, strict=True)]
+            modulus *= prime
+        found = _reconstructed(solution, modulus)
+        if found and list(_times(equations, found[0])) == [found[1] * value for value in right]:
+            return found
+        steps = 2 + modulus.bit_length() // 300
+
+
+def _times(equations: list[Row], vector: list[int]) -> Iterator[int]:
+    return (sum(entry * vector[column] for column, entry in equation.items()) for equation in equations)
+
+
+def _inverse(equations: list[Row]) -> tuple[int, Any]:
+    """Return a prime that does not divide the determinant, and the inverse modulo that prime."""
+    progress.report(f"inverting {len(equations):,} equations modulo a prime")
+    prime = 2**60
+    while True:
+        prime -= 1
+        if flint().fmpz(prime).is_prime():
+            matrix = flint().nmod_mat(len(equations), len(equations), prime)
+            for row, equation in enumerate(equations):
+                for column, entry in equation.items():
+                    matrix[row, column] = entry % prime
+            try:
+                return prime, matrix.inv()
+            except ZeroDivisionError:
+                continue
+
+
+def _reconstructed(residues: list[int], modulus: int) -> tuple[list[int], int] | None:
+    """Return non-negative numerators and a denominator, all below the modulus's root, that give these residues."""
+    integer = flint().fmpz
+    limit, denominator, large = math.isqrt(modulus // 2), 1, integer(modulus)
+    for residue in residues:
+        # Euclid's algorithm, stopped half way. It takes no step once the denominator is complete.
+        previous, remainder, earlier, factor = large, integer(residue) * denominator % large, 0, 1
+        while remainder > limit:
+            quotient, rest = divmod(previous, remainder)
+            previous, remainder, earlier, factor = remainder, rest, factor, earlier - quotient * factor
+        denominator *= int(factor)
+        if not 0 < denominator <= limit:
+            return None
+    return [int(integer(residue) * denominator % large) for residue in residues], denominator

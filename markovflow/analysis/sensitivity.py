@@ -1,0 +1,244 @@
+"""The derivatives of a measure by all of a model's continuous parameters."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovflow import progress
+from markovflow.analysis.knobs import Knob, Path, as_arrays, knobs_of, mapped, place_of, with_distinct_times
+from markovflow.analysis.responses import Adjoint, Resolver, Response, Selector
+from markovflow.analysis.slopes import NEAR, Change, Slope, side_slope, straight_slope
+from markovflow.api import build, solve
+from markovflow.arrays import ROUNDOFF, Floats
+from markovflow.chain import Chain, Initial
+from markovflow.errors import ConvergenceError, ModelError, StateLimitError, show, suggest
+from markovflow.io.table import aligned, proven_digits, rounded_up
+from markovflow.modeling import checks
+from markovflow.modeling.family import Family, Measure, measures_of
+from markovflow.resources import memory_guard
+from markovflow.sources import Model, resolve
+
+
+class _Finding(NamedTuple):
+    """The derivatives of the measure's entries by one knob. ``alarming`` notes are also given as warnings."""
+
+    value: Floats
+    error: Floats
+    note: str = ""
+    alarming: bool = False
+
+
+class Sensitivities(dict[str, Any]):
+    """A dict from each continuous parameter to the measure's derivative by it, in that parameter's shape.
+
+    A time counts by its mean, its shape kept. If the measure is a vector, its index comes first.
+
+    Attributes
+    ----------
+    measure : str
+    value : float or array
+        The measure itself.
+    errors : dict
+        An estimate, not a proven bound, of each derivative's absolute error, under the same keys and in the same shape.
+    notes : dict
+        A sentence for each entry, such as ``"service_times[1]"``, that sits on a policy's tie or a kink, or whose
+        derivative is one-sided or missing (NaN).
+    """
+
+    def __init__(self, model: Family, measure: str, value: Any, findings: dict[Knob, _Finding]) -> None:
+        self.measure = measure
+        self.value = value if np.ndim(value) else float(value)
+        self._findings = findings
+        self.errors = self._shaped(model, {knob.path: finding.error for knob, finding in findings.items()})
+        self.notes = {place_of(knob.path): finding.note for knob, finding in findings.items() if finding.note}
+        super().__init__(self._shaped(model, {knob.path: finding.value for knob, finding in findings.items()}))
+
+    def _shaped(self, model: Family, numbers: dict[Path, Floats]) -> dict[str, Any]:
+        def entry(index: int, path: Path, stored: Any) -> float:
+            # A time that is absent has no effect; a word or a whole number has no derivative.
+            return float(numbers[path][index]) if path in numbers else math.nan if stored else 0.0
+
+        shaped = {}
+        for name in dict.fromkeys(path[0] for path in numbers):
+            stored = getattr(model, name)
+            each = tuple(mapped(stored, (name,), functools.partial(entry, i)) for i in range(np.size(self.value)))
+            shaped[name] = as_arrays(each if np.ndim(self.value) else each[0])
+        return shaped
+
+    def __repr__(self) -> str:
+        tables = ["\n".join(self._table(index)) for index in range(np.size(self.value))]
+        notes = "\n".join(f"{place} {note}" for place, note in self.notes.items())
+        return "\n\n".join([*tables, notes] if notes else tables)
+
+    def _table(self, index: int) -> Iterator[str]:
+        value = float(np.ravel(self.value)[index])
+        yield f"{self.measure}{f'[{index}]' * np.ndim(self.value)} = {value:.8g}"
+        yield ""
+        rows = [("parameter", "value", "derivative", "estimated error", "elasticity")]
+        effects = {}
+        for knob, finding in self._findings.items():
+            derivative, error, place = float(finding.value[index]), float(finding.error[index]), place_of(knob.path)
+            elasticity = derivative * knob.value / value + 0.0 if value and abs(derivative) > error else 0.0
+            effects[place] = f"{abs(elasticity):.4g}"
+            shown = f"{elasticity:+.4g}" if value and math.isfinite(derivative) else ""
+            rows.append((place, f"{knob.value:.8g}", proven_digits(derivative, error), rounded_up(error), shown))
+        yield from aligned(rows)
+        most = max(effects.values(), key=float, default="0")
+        if float(most):
+            yield ""
+            yield "largest elasticity: " + ", ".join(place for place, effect in effects.items() if effect == most)
+
+
+def sensitivities(
+    model: Model, measure: str = "throughput", *, initial: Initial | None = None, max_states: int | None = None
+) -> Sensitivities:
+    """Return the derivative of a measure by each continuous parameter, from one adjoint solve.
+
+    Parameters
+    ----------
+    model, max_states
+        As for ``solve``. A chain must have been built from a family's model.
+    measure
+        A measure's name, or one entry of it, such as "buffer_levels[0]". A whole vector takes a solve for each entry.
+    initial
+        As for ``solve``, if the model can end in more than one closed class.
+
+    Raises
+    ------
+    ModelError, StateLimitError, ConvergenceError
+        As for ``solve``.
+
+    Warns
+    -----
+    UserWarning
+        If a parameter sits on a policy's tie or a kink, or has no derivative. The result's ``notes`` say the same.
+
+    Examples
+    --------
+    >>> line = {"model": "flow_line", "processing_times": [1.0, 2.0], "buffers": [0]}
+    >>> (sensitivities(line, "throughput")["processing_times"] * 49).round(9).tolist()
+    [-5.0, -8.0]
+    """
+    source = resolve(model)
+    family = source.model if isinstance(source, Chain) else source
+    if family is None:
+        raise ModelError("sensitivities are by a model's parameters, and this chain has none; give a family's model")
+    chosen, select = _selector(family, measure)
+    run = functools.partial(solve, initial=initial, max_states=max_states)
+    resolver = functools.cache(lambda: Resolver(family, select, run))
+    knobs, distinct = knobs_of(family), with_distinct_times(family)
+    with memory_guard():
+        adjoint = None
+        if family._answer() is None and not chosen.further:
+            chain = build(distinct, max_states=max_states)
+            if initial is not None and chain.size != build(source).size:
+                raise ModelError("initial is ambiguous, since equal times here share states; make those times differ")
+            adjoint = Adjoint(chain, select, initial)
+        value = (adjoint or resolver()).value
+        findings = {}
+        for knob in knobs:
+            progress.report(f"differentiating by {place_of(knob.path)}")
+            findings[knob] = _differentiate(knob, distinct, adjoint, resolver, np.size(value))
+    alarms = [f"{place_of(knob.path)} {finding.note}" for knob, finding in findings.items() if finding.alarming]
+    if alarms:
+        warnings.warn("\n".join(alarms), stacklevel=2)
+    return Sensitivities(family, measure, value, findings)
+
+
+def _selector(model: Family, measure: Any) -> tuple[Measure, Selector]:
+    parts = re.fullmatch(r"([^\[\]]+)(?:\[(\d{1,9})\])?", measure.strip()) if isinstance(measure, str) else None
+    if parts is None:
+        raise ModelError(f"measure is {show(measure)}; give a name or an entry, such as throughput or buffer_levels[0]")
+    name, known = checks.plain_name(parts[1]), {measure.name: measure for measure in measures_of(model)}
+    if name not in known:
+        raise ModelError(f"the model has no measure {show(parts[1])}; {suggest(name, known)}")
+
+    def select(measures: dict[str, Any]) -> Any:
+        if name not in measures:
+            raise ModelError(f"{name} is not computed for this model; {suggest(name, measures)}")
+        if parts[2] is None:
+            return measures[name]
+        shape = np.shape(getattr(measures[name], "value", measures[name]))
+        if not shape or int(parts[2]) >= shape[0]:
+            found = f"has {checks.entries(shape[0])}, counted from 0" if shape else "is one number; drop the index"
+            raise ModelError(f"measure is {show(measure)}, but {name} {found}")
+        return measures[name][int(parts[2])]
+
+    return known[name], select
+
+
+def _differentiate(
+    knob: Knob, model: Family, adjoint: Adjoint | None, resolver: Callable[[], Resolver], entries: int
+) -> _Finding:
+    """Use the adjoint on each side where the chain keeps its transitions, and solve again on any other."""
+
+    def probe(knob: Knob, response: Callable[[Family], Response | None]) -> Callable[[float], Change | None]:
+        @functools.cache
+        def take(step: float) -> Change | None:
+            moved, taken = knob.moved(model, step)
+            found = response(moved)
+            return None if found is None else Change(taken, *found)
+
+        return take
+
+    def solve_again(moved: Family) -> Response | None:
+        return resolver().response(moved)
+
+    def find(knob: Knob) -> _Finding:
+        sides: list[Slope | Exception | None] = [None, None]
+        if adjoint is not None:
+            quick = probe(knob, adjoint.response)
+            straight = straight_slope(quick)
+            sides = [straight, straight] if straight else [side_slope(quick, sign) for sign in (1, -1)]
+        for index, sign in enumerate((1, -1)):
+            try:
+                sides[index] = sides[index] or side_slope(probe(knob, solve_again), sign)
+            except (ConvergenceError, StateLimitError) as error:
+                sides[index] = error
+        finding = _verdict(sides[0], sides[1], knob.unit, entries)
+        return finding._replace(value=finding.value + 0.0, error=finding.error + 4 * ROUNDOFF * abs(finding.value))
+
+    finding = find(knob)
+    # A step in proportion to a tiny probability is lost in the rounding of its complement.
+    tiny = isinstance(knob.stored, float) and knob.unit < 2**-6
+    if tiny and not finding.note and np.any(finding.error > 1e-10 * abs(finding.value)):
+        wide = side_slope(probe(replace(knob, unit=1.0), adjoint.response if adjoint else solve_again), 1)
+        if isinstance(wide, Slope) and wide.agrees(Slope(finding.value, finding.error, 0.0)):
+            better = wide.error < finding.error
+            return _Finding(np.where(better, wide.value, finding.value), np.where(better, wide.error, finding.error))
+    return finding
+
+
+def _verdict(above: Slope | Exception | None, below: Slope | Exception | None, unit: float, entries: int) -> _Finding:
+    """Make one derivative, and a note if it needs one, of what was found on the two sides."""
+    tie = "sits on a tie of the policy, where a small change alters a decision and the measure can jump"
+    if isinstance(above, Slope) and isinstance(below, Slope):
+        if not above.agrees(below):
+            other = ", ".join(f"{value:.8g}" for value in below.value / unit)
+            note = f"sits on a tie or a kink: this is the derivative from above; from below it is {other}"
+            return _Finding(above.value / unit, above.error / unit, note, True)
+        tied = min(above.reach, below.reach) < NEAR
+        value = np.where(above.error <= below.error, above.value, below.value) / unit
+        note = f"{tie}: this is the derivative with the decisions held as they are" * tied
+        return _Finding(value, np.minimum(above.error, below.error) / unit, note, tied)
+    for slope, side, obstacle in ((above, "above", below), (below, "below", above)):
+        if isinstance(slope, Slope):
+            at_edge = isinstance(obstacle, ModelError)
+            reason = "is at the edge of its range" if at_edge else tie
+            if obstacle is not None and not at_edge:
+                reason = f"leads to a model that cannot be solved on one side ({obstacle})"
+            elif slope.reach < NEAR:
+                reason, at_edge = tie, False
+            note = f"{reason}: this is the derivative from {side}"
+            return _Finding(slope.value / unit, slope.error / unit, note, not at_edge)
+    missing = np.full(entries, math.nan)
+    reason = "the measure jumps here, as on a tie" if above is None or below is None else f"it cannot move ({above})"
+    return _Finding(missing, missing, f"has no derivative: {reason}", True)

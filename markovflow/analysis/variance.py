@@ -1,0 +1,136 @@
+"""The asymptotic variance rate of a count, with a proven bound. docs/variance.md derives both."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovflow.analysis.counts import Count, count_of
+from markovflow.analysis.equilibrium import Equilibrium
+from markovflow.api import build
+from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
+from markovflow.bounded import Bounded
+from markovflow.chain import Initial
+from markovflow.errors import ModelError
+from markovflow.io.table import aligned, proven_digits, rounded_up
+from markovflow.modeling.family import Family
+from markovflow.resources import memory_guard, require_memory
+from markovflow.sources import Model, resolve
+
+
+@dataclass(frozen=True, repr=False)
+class VarianceRate:
+    """How a count N(t) grows in the long run. Each ``bound`` is a proven absolute error.
+
+    Attributes
+    ----------
+    value, bound : float
+        The limit of Var N(t) / t.
+    mean, mean_bound : float
+        The limit of E N(t) / t.
+    dispersion, dispersion_bound : float
+        Their ratio, the index of dispersion: 1 for a Poisson process. NaN if nothing is counted.
+    """
+
+    value: float
+    bound: float
+    mean: float
+    mean_bound: float
+    dispersion: float
+    dispersion_bound: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        rows = [(name, proven_digits(value, bound), rounded_up(bound)) for name, value, bound in self._rows()]
+        return "\n".join(aligned([("measure", "value", "bound"), *rows]))
+
+    def _rows(self) -> list[tuple[str, float, float]]:
+        return [
+            ("variance_rate", self.value, self.bound),
+            ("mean_rate", self.mean, self.mean_bound),
+            ("dispersion", self.dispersion, self.dispersion_bound),
+        ]
+
+
+def variance_rate(
+    model: Model, count: Any = None, *, initial: Initial | None = None, max_states: int | None = None
+) -> VarianceRate:
+    """Return the limit of Var N(t) / t for a count N, such as a line's output. In discrete time t is in slots.
+
+    Parameters
+    ----------
+    model, initial, max_states
+        As for ``solve``.
+    count
+        By default, what a family's ``throughput`` counts. Otherwise a label or a list of labels; a matrix, dense or
+        sparse, whose entry (i, j) is the amount that a transition from i to j adds; or a function of the two states
+        that returns that amount. An amount from a state to itself applies in discrete time only.
+
+    Raises
+    ------
+    ModelError
+        If the input is faulty, or if the chain can end in more than one closed class.
+    StateLimitError, ConvergenceError
+        As for ``solve``.
+
+    Examples
+    --------
+    >>> machine = {"model": "flow_line", "processing_times": [{"mean": 1, "phases": 4}], "buffers": []}
+    >>> round(variance_rate(machine).value, 12)
+    0.25
+    """
+    model = resolve(model)
+    if isinstance(model, Family) and model._answer() is not None:
+        raise ModelError(f"a variance rate needs states, but this {model.family} model is solved without a chain")
+    chain = build(model, max_states=max_states)
+    require_memory(130 * (chain.transitions + chain.size), "the variance rate")
+    with memory_guard():
+        counted = count_of(chain, count)
+        variance, mean = _moments(counted, Equilibrium(chain, initial, "a variance rate"))
+    if chain.time == "discrete":
+        variance = variance - mean * mean
+    variance = Bounded(max(float(variance.value), 0.0), float(variance.bound))
+    mean, dispersion = mean.plain(), (variance / mean).plain()
+    ratio = dispersion.value if mean.value else math.nan
+    return VarianceRate(variance.value, variance.bound, mean.value, mean.bound, ratio, dispersion.bound)
+
+
+def _moments(count: Count, equilibrium: Equilibrium) -> tuple[Bounded, Bounded]:
+    """Return the long-run rates of the squared jumps of ``N + h`` and of N itself, where h is the count's potential."""
+    weights, (sources, targets, rates, amounts, flow, rounding) = equilibrium.weights, count
+
+    def by_state(terms: Floats) -> Floats:
+        return np.bincount(sources, terms, flow.size).astype(np.float64, copy=False)
+
+    reward = flow + by_state(rates * amounts)
+    potential = equilibrium.potential(reward)
+    high, low = potential.values
+    rises, small_rises = high[targets] - high[sources], low[targets] - low[sources]
+    jumps = (amounts + rises) + small_rises
+    slips = 3 * ROUNDOFF * (abs(amounts) + abs(rises) + abs(small_rises))  # the most that rounding did to a jump
+    del rises, small_rises
+
+    # Each state's sum is off by its rates' own error, by a rounding for each term, and by what the slips add.
+    terms = np.bincount(sources, minlength=flow.size)
+    relative, sizes, underflow = rounding + (terms + 3) * ROUNDOFF, abs(rates), (terms + 1) * TINY
+    ceiling = by_state(sizes * (abs(jumps) + slips) ** 2) * SAFETY + underflow
+    square_error = relative * ceiling + by_state(sizes * slips * (2 * abs(jumps) + slips)) + underflow
+    reward_error = relative * (abs(flow) + by_state(sizes * abs(amounts))) + underflow
+    drift = (flow + by_state(rates * jumps))[weights.support]
+    drift_error = relative * (abs(flow) + by_state(sizes * abs(jumps))) + by_state(sizes * slips) + underflow
+
+    columns = [by_state(rates * jumps**2), reward, square_error, reward_error, ceiling, potential.times]
+    means = weights.mean_of_table(np.column_stack(columns))
+    square_slack, reward_slack, most_squares, time = ((means.value + means.bound) * SAFETY)[2:]
+
+    # The exact potential would make the drift the same in every state. `miss` bounds the energy norm of the rest.
+    stretch = (1 + weights.distortion) / (1 - weights.distortion) if weights.distortion < 1 else math.inf
+    spread = np.ptp(drift) + 2 * drift_error[weights.support].max()
+    miss = spread * math.sqrt(2 * stretch * time) * SAFETY
+    bound = means.bound[0] + square_slack + miss * (2 * math.sqrt(most_squares) + miss)
+    return Bounded(means.value[0], bound * SAFETY), Bounded(means.value[1], (means.bound[1] + reward_slack) * SAFETY)

@@ -1,0 +1,36 @@
+"""Print the derivatives of a measure by each continuous parameter."""
+
+import argparse
+import warnings
+
+from markovflow import __version__
+from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli.terminal import showing_progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument(
+        "--measure", default="throughput", metavar="NAME", help="a measure, or an entry such as 'buffer_levels[0]'"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object, in full doubles")
+
+
+def run(options: argparse.Namespace) -> None:
+    from markovflow.analysis.sensitivity import sensitivities
+    from markovflow.io.json_report import dumps, model_data
+
+    model = model_of(options)
+    with showing_progress(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the notes are printed with the result
+        result = sensitivities(model, options.measure, max_states=options.max_states)
+    report = {
+        "version": __version__,
+        "model": model_data(model),
+        "measure": result.measure,
+        "value": result.value,
+        "derivatives": result,
+        "errors": result.errors,
+        "notes": result.notes,
+    }
+    print(dumps(report) if options.json else result)
