@@ -75,7 +75,7 @@ def solve(
     relative_tolerance, measures
         Also prove each entry of the named measures (by default, of all) to this relative error. For rare events.
     exact
-        Return Fractions, for up to 5,000 states. Each rate is read as the simplest fraction within four units in the
+        Return Fractions, for up to 5,000 states. Each rate is read as the simplest fraction within eight units in the
         last place, and the result's ``changed`` and ``doubtful`` say what that did. It needs python-flint.
 
     Raises

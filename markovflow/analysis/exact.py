@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovflow.analysis.lifting import flint, visits
+from markovflow.analysis.lifting import flint, reduced, visits
 from markovflow.analysis.rationals import Rational, Reader, fraction_of, rationals
 from markovflow.analysis.replay import exact_chain
 from markovflow.arrays import ROUNDOFF, Floats
@@ -103,8 +103,9 @@ def solve_exactly(chain: Chain, initial: Initial | None) -> ExactSolution:
         for label, share in _class_shares(rows, classes, start, read).items():
             # The times spent in the other states between two visits to the first.
             first, *others = np.flatnonzero(classes.labels == label).tolist()
-            times = np.array([Fraction(1), *visits(rows, others, rows[first])], object)
-            distribution[[first, *others]] = times * (share / _total(times))
+            times, own_time = visits(rows, others, rows[first])
+            cycle = (own_time + sum(times)) * share.denominator
+            distribution[[first, *others]] = [reduced(time * share.numerator, cycle) for time in (own_time, *times)]
         means, rewards = rationals(_means(distribution, table.T), read), chain._rewards()
         named = {name: means[place] for name, place in rewards.places.items()} if rewards else {}
         plain = np.frompyfunc(lambda value: value.fraction if isinstance(value, Rational) else value, 1, 1)
@@ -135,8 +136,10 @@ def _class_shares(
     arrivals = list(weights.items())
     if any(weight and labels[state] == TRANSIENT for state, weight in arrivals):
         transient = [state for state, label in enumerate(labels) if label == TRANSIENT]
-        for state, time in zip(transient, visits(rows, transient, weights), strict=True):
-            arrivals += [(target, time * rate) for target, rate in rows[state].items() if labels[target] != TRANSIENT]
+        times, common = visits(rows, transient, weights)
+        for state, time in zip(transient, times, strict=True):
+            exits = ((target, rate) for target, rate in rows[state].items() if labels[target] != TRANSIENT)
+            arrivals += [(target, reduced(time, common) * rate) for target, rate in exits]
     shares: dict[int, Fraction] = {}
     total = _total(weights.values())
     for state, weight in arrivals:

@@ -28,7 +28,7 @@ class Knob:
     unit: float
 
     def moved(self, model: Family, step: float) -> tuple[Family, float]:
-        """Return the model after a step, and the step as it came out. Raise ``ModelError`` if there is no such model."""
+        """Return the model after a step, and the step as it came out. Raise ``ModelError`` if there is none."""
         if isinstance(self.stored, PhaseType):
             # Rates are then linear in the step, which is what lets two evaluations give their derivative.
             return _with(model, self.path, self.stored.stretched(1 / (1 - Fraction(step)))), step

@@ -6,9 +6,10 @@ Dixon, "Exact solution of linear equations using p-adic expansions".
 """
 
 import math
+import numbers
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from markovflow import progress
 from markovflow.errors import StateLimitError
@@ -25,10 +26,13 @@ def flint() -> Any:
     return require("flint", "python-flint", "an exact solution")
 
 
-def visits(rows: Sequence[dict[int, Fraction]], states: Sequence[int], inflow: dict[int, Fraction]) -> list[Fraction]:
+def visits(
+    rows: Sequence[dict[int, Fraction]], states: Sequence[int], inflow: dict[int, Fraction]
+) -> tuple[list[int], int]:
     """Return the mean time spent in each of ``states`` before leaving them, if they are entered as ``inflow`` says.
 
-    That is the y with ``y (-Q) = inflow`` on those states, all of which must lead out of them.
+    That is the y with ``y (-Q) = inflow`` on those states, all of which must lead out of them. It comes as
+    numerators and their common denominator.
     """
     rank = {state: index for index, state in enumerate(states)}
     # Each unknown takes up its own row's denominators, which keeps the integers small.
@@ -47,7 +51,22 @@ def visits(rows: Sequence[dict[int, Fraction]], states: Sequence[int], inflow: d
         )
     common = math.lcm(*(rate.denominator for rate in inflow.values()))
     numerators, denominator = _solve(equations, [int(inflow.get(state, 0) * common) for state in states])
-    return [Fraction(number * scale, denominator * common) for number, scale in zip(numerators, scales, strict=True)]
+    return [number * scale for number, scale in zip(numerators, scales, strict=True)], denominator * common
+
+
+def reduced(numerator: int, denominator: int) -> Fraction:
+    """Return a Fraction. Python's own cancelling would take longer than the solve."""
+    ratio = flint().fmpq(numerator, denominator)
+    lowest: Any = _LowestTerms(int(ratio.p), int(ratio.q))
+    return Fraction(lowest)
+
+
+@numbers.Rational.register
+class _LowestTerms(NamedTuple):
+    """``Fraction`` takes over the terms of any ``Rational`` as they are."""
+
+    numerator: int
+    denominator: int
 
 
 def _solve(equations: list[Row], right: list[int]) -> tuple[list[int], int]:
@@ -55,15 +74,18 @@ def _solve(equations: list[Row], right: list[int]) -> tuple[list[int], int]:
     if not equations:
         return [], 1
     size, (prime, inverse) = len(equations), _inverse(equations)
-    residual, solution, modulus, steps = right, [0] * size, 1, 2
+    residual, solution, modulus, steps = right, [0] * size, flint().fmpz(1), 2
     while True:
+        part, place = [0] * size, 1  # the new digits are gathered apart, where the numbers are still short
         for _ in range(steps):
             progress.report(f"lifting the exact solution: {modulus.bit_length() * 0.15:,.0f} digits")
             product = inverse * flint().nmod_mat(size, 1, [value % prime for value in residual], prime)
             digit = [int(entry) for entry in product.entries()]
             residual = [(left - made) // prime for left, made in zip(residual, _times(equations, digit), strict=True)]
-            solution = [known + modulus * new for known, new in zip(solution, digit, strict=True)]
-            modulus *= prime
+            part = [known + place * new for known, new in zip(part, digit, strict=True)]
+            place *= prime
+        solution = [known + modulus * new for known, new in zip(solution, part, strict=True)]
+        modulus *= place
         found = _reconstructed(solution, modulus)
         if found and list(_times(equations, found[0])) == [found[1] * value for value in right]:
             return found
@@ -91,17 +113,16 @@ def _inverse(equations: list[Row]) -> tuple[int, Any]:
                 continue
 
 
-def _reconstructed(residues: list[int], modulus: int) -> tuple[list[int], int] | None:
+def _reconstructed(residues: list[Any], modulus: Any) -> tuple[list[int], int] | None:
     """Return non-negative numerators and a denominator, all below the modulus's root, that give these residues."""
-    integer = flint().fmpz
-    limit, denominator, large = math.isqrt(modulus // 2), 1, integer(modulus)
+    limit, denominator = (modulus // 2).isqrt(), 1
     for residue in residues:
         # Euclid's algorithm, stopped half way. It takes no step once the denominator is complete.
-        previous, remainder, earlier, factor = large, integer(residue) * denominator % large, 0, 1
+        previous, remainder, earlier, factor = modulus, residue * denominator % modulus, 0, 1
         while remainder > limit:
             quotient, rest = divmod(previous, remainder)
             previous, remainder, earlier, factor = remainder, rest, factor, earlier - quotient * factor
-        denominator *= int(factor)
+        denominator *= factor
         if not 0 < denominator <= limit:
             return None
-    return [int(integer(residue) * denominator % large) for residue in residues], denominator
+    return [int(residue * denominator % modulus) for residue in residues], int(denominator)

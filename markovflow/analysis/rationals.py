@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-ULPS = 4
-"""How far a fraction may be from its double, in units in the last place."""
+ULPS = 8
+"""How far a fraction may be from its double, in units in the last place. 1 - 0.95 needs 7."""
 
 _CONVINCING = 10**12
 """About one double in a thousand is near a fraction of at most this complexity by chance."""

@@ -10,12 +10,14 @@ Cao and Chen, "Perturbation realization, potentials, and sensitivity analysis of
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from markovflow.analysis.dual import Dual
 from markovflow.analysis.equilibrium import Equilibrium
+from markovflow.analysis.knobs import Path, leaves, mapped
 from markovflow.analysis.listing import Listing
 from markovflow.arrays import ROUNDOFF, Floats
 from markovflow.chain import Chain, Initial
@@ -23,6 +25,7 @@ from markovflow.errors import MarkovflowError, ModelError
 from markovflow.modeling.family import Family, measures_from
 from markovflow.resources import require_memory
 from markovflow.solution import Solution
+from markovflow.statespace.description import Description
 from markovflow.statespace.rewards import KernelRewards, Rewards
 
 Response = tuple[Floats, Floats, Floats]
@@ -64,9 +67,31 @@ class Adjoint:
 
     def response(self, model: Family) -> Response | None:
         """Return the response to a nearby model, or None if that has other states or other transitions."""
-        if model._answer() is not None:
-            return None
-        description, base = model._describe(), self._listing
+        return None if model._answer() is not None else self._respond(model._describe())
+
+    def holding_decisions(self, nudged: Family) -> Callable[[Family], Response | None]:
+        """Return a ``response`` that keeps the tables in which a slight change, as in ``nudged``, moves no rate.
+
+        Such tables only rank the options of a policy. Holding them lets a long step stay on the same side of a tie.
+        """
+
+        def mixed(description: Description, tables: dict[Path, Any]) -> Description:
+            return replace(description, tables=mapped(description.tables, (), tables.get))
+
+        def is_inert(path: Path, table: Any) -> bool:
+            response = self._respond(mixed(self._description, {path: table}))
+            return response is not None and not response[1].any()
+
+        base = dict(leaves(self._description.tables, ()))
+        held = {
+            path: base[path]
+            for path, table in leaves(nudged._describe().tables, ())
+            if np.shape(table) == np.shape(base[path]) and np.any(table != base[path]) and is_inert(path, table)
+        }
+        return lambda model: None if model._answer() is not None else self._respond(mixed(model._describe(), held))
+
+    def _respond(self, description: Description) -> Response | None:
+        base = self._listing
         if list(description.variables) != list(self._description.variables):
             return None
         try:

@@ -6,34 +6,24 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from markovflow import progress
+from markovflow.analysis.derivative import Finding, differentiate
 from markovflow.analysis.knobs import Knob, Path, as_arrays, knobs_of, mapped, place_of, with_distinct_times
-from markovflow.analysis.responses import Adjoint, Resolver, Response, Selector
-from markovflow.analysis.slopes import NEAR, Change, Slope, side_slope, straight_slope
+from markovflow.analysis.responses import Adjoint, Resolver, Selector
 from markovflow.api import build, solve
-from markovflow.arrays import ROUNDOFF, Floats
+from markovflow.arrays import Floats
 from markovflow.chain import Chain, Initial
-from markovflow.errors import ConvergenceError, ModelError, StateLimitError, show, suggest
+from markovflow.errors import ModelError, show, suggest
 from markovflow.io.table import aligned, proven_digits, rounded_up
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family, Measure, measures_of
 from markovflow.resources import memory_guard
 from markovflow.sources import Model, resolve
-
-
-class _Finding(NamedTuple):
-    """The derivatives of the measure's entries by one knob. ``alarming`` notes are also given as warnings."""
-
-    value: Floats
-    error: Floats
-    note: str = ""
-    alarming: bool = False
 
 
 class Sensitivities(dict[str, Any]):
@@ -53,7 +43,7 @@ class Sensitivities(dict[str, Any]):
         derivative is one-sided or missing (NaN).
     """
 
-    def __init__(self, model: Family, measure: str, value: Any, findings: dict[Knob, _Finding]) -> None:
+    def __init__(self, model: Family, measure: str, value: Any, findings: dict[Knob, Finding]) -> None:
         self.measure = measure
         self.value = value if np.ndim(value) else float(value)
         self._findings = findings
@@ -88,8 +78,11 @@ class Sensitivities(dict[str, Any]):
             derivative, error, place = float(finding.value[index]), float(finding.error[index]), place_of(knob.path)
             elasticity = derivative * knob.value / value + 0.0 if value and abs(derivative) > error else 0.0
             effects[place] = f"{abs(elasticity):.4g}"
-            shown = f"{elasticity:+.4g}" if value and math.isfinite(derivative) else ""
-            rows.append((place, f"{knob.value:.8g}", proven_digits(derivative, error), rounded_up(error), shown))
+            cells = ("none", "", "")
+            if math.isfinite(derivative):
+                digits = proven_digits(derivative, error) if abs(derivative) > error else "0"
+                cells = (digits, rounded_up(error), f"{elasticity:.4g}" if value else "")
+            rows.append((place, f"{knob.value:.8g}", *cells))
         yield from aligned(rows)
         most = max(effects.values(), key=float, default="0")
         if float(most):
@@ -146,7 +139,7 @@ def sensitivities(
         findings = {}
         for knob in knobs:
             progress.report(f"differentiating by {place_of(knob.path)}")
-            findings[knob] = _differentiate(knob, distinct, adjoint, resolver, np.size(value))
+            findings[knob] = differentiate(knob, distinct, adjoint, resolver, np.size(value))
     alarms = [f"{place_of(knob.path)} {finding.note}" for knob, finding in findings.items() if finding.alarming]
     if alarms:
         warnings.warn("\n".join(alarms), stacklevel=2)
@@ -173,72 +166,3 @@ def _selector(model: Family, measure: Any) -> tuple[Measure, Selector]:
         return measures[name][int(parts[2])]
 
     return known[name], select
-
-
-def _differentiate(
-    knob: Knob, model: Family, adjoint: Adjoint | None, resolver: Callable[[], Resolver], entries: int
-) -> _Finding:
-    """Use the adjoint on each side where the chain keeps its transitions, and solve again on any other."""
-
-    def probe(knob: Knob, response: Callable[[Family], Response | None]) -> Callable[[float], Change | None]:
-        @functools.cache
-        def take(step: float) -> Change | None:
-            moved, taken = knob.moved(model, step)
-            found = response(moved)
-            return None if found is None else Change(taken, *found)
-
-        return take
-
-    def solve_again(moved: Family) -> Response | None:
-        return resolver().response(moved)
-
-    def find(knob: Knob) -> _Finding:
-        sides: list[Slope | Exception | None] = [None, None]
-        if adjoint is not None:
-            quick = probe(knob, adjoint.response)
-            straight = straight_slope(quick)
-            sides = [straight, straight] if straight else [side_slope(quick, sign) for sign in (1, -1)]
-        for index, sign in enumerate((1, -1)):
-            try:
-                sides[index] = sides[index] or side_slope(probe(knob, solve_again), sign)
-            except (ConvergenceError, StateLimitError) as error:
-                sides[index] = error
-        finding = _verdict(sides[0], sides[1], knob.unit, entries)
-        return finding._replace(value=finding.value + 0.0, error=finding.error + 4 * ROUNDOFF * abs(finding.value))
-
-    finding = find(knob)
-    # A step in proportion to a tiny probability is lost in the rounding of its complement.
-    tiny = isinstance(knob.stored, float) and knob.unit < 2**-6
-    if tiny and not finding.note and np.any(finding.error > 1e-10 * abs(finding.value)):
-        wide = side_slope(probe(replace(knob, unit=1.0), adjoint.response if adjoint else solve_again), 1)
-        if isinstance(wide, Slope) and wide.agrees(Slope(finding.value, finding.error, 0.0)):
-            better = wide.error < finding.error
-            return _Finding(np.where(better, wide.value, finding.value), np.where(better, wide.error, finding.error))
-    return finding
-
-
-def _verdict(above: Slope | Exception | None, below: Slope | Exception | None, unit: float, entries: int) -> _Finding:
-    """Make one derivative, and a note if it needs one, of what was found on the two sides."""
-    tie = "sits on a tie of the policy, where a small change alters a decision and the measure can jump"
-    if isinstance(above, Slope) and isinstance(below, Slope):
-        if not above.agrees(below):
-            other = ", ".join(f"{value:.8g}" for value in below.value / unit)
-            note = f"sits on a tie or a kink: this is the derivative from above; from below it is {other}"
-            return _Finding(above.value / unit, above.error / unit, note, True)
-        tied = min(above.reach, below.reach) < NEAR
-        value = np.where(above.error <= below.error, above.value, below.value) / unit
-        note = f"{tie}: this is the derivative with the decisions held as they are" * tied
-        return _Finding(value, np.minimum(above.error, below.error) / unit, note, tied)
-    for slope, side, obstacle in ((above, "above", below), (below, "below", above)):
-        if isinstance(slope, Slope):
-            at_edge = isinstance(obstacle, ModelError)
-            reason = "is at the edge of its range" if at_edge else tie
-            if obstacle is not None and not at_edge:
-                reason = f"leads to a model that cannot be solved on one side ({obstacle})"
-            elif slope.reach < NEAR:
-                reason, at_edge = tie, False
-            note = f"{reason}: this is the derivative from {side}"
-            return _Finding(slope.value / unit, slope.error / unit, note, not at_edge)
-    missing = np.full(entries, math.nan)
-    reason = "the measure jumps here, as on a tie" if above is None or below is None else f"it cannot move ({above})"
-    return _Finding(missing, missing, f"has no derivative: {reason}", True)

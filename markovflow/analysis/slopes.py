@@ -12,7 +12,7 @@ import numpy as np
 from markovflow.arrays import Floats
 from markovflow.errors import ModelError
 
-FIRST_STEP, NEAR, _LAST_STEP = 2.0**-5, 2.0**-19, 2.0**-35
+FIRST_STEP, NEAR, LAST_STEP = 2.0**-5, 2.0**-19, 2.0**-35
 """What happens within a step of ``NEAR``, two parts in a million, is taken to happen at the point itself."""
 
 _LEAP = 2.0**-7
@@ -60,7 +60,7 @@ def side_slope(probe: Probe, sign: int) -> Slope | ModelError | None:
     """Return the slope on one side, or why the model ends there, or None if no step is short enough to settle it."""
     step, best = FIRST_STEP, None
     nodes: list[Change] = []
-    while step >= _LAST_STEP:
+    while step >= LAST_STEP:
         try:
             node = probe(sign * step)
         except ModelError as error:
