@@ -93,7 +93,7 @@ def _verdict(above: Slope | Exception | None, below: Slope | Exception | None, u
     for slope, side, obstacle in ((above, "above", below), (below, "below", above)):
         if isinstance(slope, Slope):
             at_edge = isinstance(obstacle, ModelError)
-            reason = "is at the edge of its range" if at_edge else tie
+            reason = "is at or next to the edge of its range" if at_edge else tie
             if obstacle is not None and not at_edge:
                 reason = f"leads to a model that cannot be solved on one side ({obstacle})"
             elif slope.reach < NEAR:

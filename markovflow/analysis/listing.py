@@ -37,7 +37,8 @@ class Listing(NamedTuple):
         """Return the index of each transition's target. All must be states of ``space``."""
         states = _sortable(space.keys)
         order = np.argsort(states, kind="stable")
-        return order[np.searchsorted(states[order], _sortable(self.keys))]
+        places: Ints = np.searchsorted(states[order], _sortable(self.keys))
+        return order[places]
 
 
 def _sortable(keys: Keys) -> Any:
