@@ -62,7 +62,9 @@ def count_of(chain: Chain, count: Any) -> Count:
             stays = amounts(states, states)
             parts += [(states, states, np.ones(chain.size), stays), (sources, sources, -matrix.data, stays[sources])]
     sources, targets, rates, added = map(np.concatenate, zip(*parts, strict=True))
-    return Count(sources, targets, rates, added, np.zeros(chain.size), chain._rate_error)
+    rewards = chain._rewards() if labels else None  # the labels' rates are among them
+    rounding = max(chain._rate_error, rewards.rounding if rewards else 0.0)
+    return Count(sources, targets, rates, added, np.zeros(chain.size), rounding)
 
 
 def _output(chain: Chain) -> Count:

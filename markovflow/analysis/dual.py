@@ -34,7 +34,7 @@ class Dual:
         return self * -1
 
     def __sub__(self, other: Any) -> Dual:
-        return self + -self._lift(other)
+        return self.__add__(-self._lift(other))
 
     def __rsub__(self, other: Any) -> Dual:
         return -(self - other)

@@ -18,6 +18,10 @@ _SMALL = 5000
 """Up to this many states, accuracy well beyond a double's costs nothing to speak of, and it serves rare events."""
 
 
+class SeveralClassesError(ModelError):
+    """From its start, the chain can end in more than one closed class."""
+
+
 class Equilibrium:
     """A chain's stationary ``weights``, and the potentials of rewards. ``purpose`` names the analysis in errors."""
 
@@ -29,7 +33,7 @@ class Equilibrium:
         )
         self._members = np.flatnonzero(support)
         if np.ptp(classes.labels[self._members]):
-            raise ModelError(
+            raise SeveralClassesError(
                 f"{purpose} needs one long run, but from its start the chain can end in more than one closed class; "
                 "give as initial a state of the class that you mean"
             )
@@ -40,12 +44,17 @@ class Equilibrium:
             )
         self.weights = Weights(estimate, support, distortion_of(chain._rate_error, self._members.size))
         rates = chain._rates if support.all() else chain._rates.restricted(self._members)
+        # An extreme unit of time is changed by a power of two, which rounds nothing.
+        exponents = np.frexp([rates.data.min(initial=np.inf), rates.data.max(initial=0.0)])[1]
+        self._speed = 2.0 ** -int(np.clip(exponents.mean(), -1000, 1000)) if abs(exponents.mean()) > 100 else 1.0
+        if self._speed != 1:
+            rates = rates._replace(data=rates.data * self._speed)
         self._poisson = Poisson(rates, estimate.distribution[self._members])
 
     def potential(self, reward: Floats) -> Potential:
         """Solve Poisson's equation for a reward given on all states. Outside the class, the answer holds zeros."""
         progress.report("solving Poisson's equation")
-        found = self._poisson.solve(reward[self._members], self._accuracy)
+        found = self._poisson.solve(reward[self._members] * self._speed, self._accuracy)
         spread = np.zeros((4, reward.size))
-        spread[:, self._members] = *found.values, found.bound, found.times
+        spread[:, self._members] = *found.values, found.bound, found.times * self._speed
         return Potential(Precise(spread[0], spread[1]), spread[2], spread[3], int(self._members[found.anchor]))

@@ -7,9 +7,11 @@ Dixon, "Exact solution of linear equations using p-adic expansions".
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from markovflow import progress
 from markovflow.errors import StateLimitError
@@ -74,26 +76,29 @@ def _solve(equations: list[Row], right: list[int]) -> tuple[list[int], int]:
     if not equations:
         return [], 1
     size, (prime, inverse) = len(equations), _inverse(equations)
-    residual, solution, modulus, steps = right, [0] * size, flint().fmpz(1), 2
+    starts = np.cumsum([0, *map(len, equations[:-1])])
+    columns = np.array([column for equation in equations for column in equation])
+    entries = np.array([entry for equation in equations for entry in equation.values()], object)
+
+    def times(vector: Any) -> Any:
+        return np.add.reduceat(entries * vector[columns], starts)
+
+    residual = target = np.array(right, object)
+    solution, modulus, steps = [0] * size, flint().fmpz(1), 2
     while True:
-        part, place = [0] * size, 1  # the new digits are gathered apart, where the numbers are still short
+        part, place = np.zeros(size, object), 1  # the new digits are gathered apart, where the numbers are still short
         for _ in range(steps):
             progress.report(f"lifting the exact solution: {modulus.bit_length() * 0.15:,.0f} digits")
-            product = inverse * flint().nmod_mat(size, 1, [value % prime for value in residual], prime)
-            digit = [int(entry) for entry in product.entries()]
-            residual = [(left - made) // prime for left, made in zip(residual, _times(equations, digit), strict=True)]
-            part = [known + place * new for known, new in zip(part, digit, strict=True)]
-            place *= prime
+            product = inverse * flint().nmod_mat(size, 1, (residual % prime).tolist(), prime)
+            digit = np.array(list(map(int, product.entries())), object)
+            residual = (residual - times(digit)) // prime
+            part, place = part + place * digit, place * prime
         solution = [known + modulus * new for known, new in zip(solution, part, strict=True)]
         modulus *= place
         found = _reconstructed(solution, modulus)
-        if found and list(_times(equations, found[0])) == [found[1] * value for value in right]:
+        if found and np.array_equal(times(np.array(found[0], object)), found[1] * target):
             return found
-        steps = 2 + modulus.bit_length() // 300
-
-
-def _times(equations: list[Row], vector: list[int]) -> Iterator[int]:
-    return (sum(entry * vector[column] for column, entry in equation.items()) for equation in equations)
+        steps = min(2 + modulus.bit_length() // 300, 100)
 
 
 def _inverse(equations: list[Row]) -> tuple[int, Any]:

@@ -20,7 +20,7 @@ from markovflow.analysis.equilibrium import Equilibrium
 from markovflow.analysis.knobs import Path, leaves, mapped
 from markovflow.analysis.listing import Listing
 from markovflow.arrays import ROUNDOFF, Floats
-from markovflow.chain import Chain, Initial
+from markovflow.chain import Chain
 from markovflow.errors import MarkovflowError, ModelError
 from markovflow.modeling.family import Family, measures_from
 from markovflow.resources import require_memory
@@ -41,12 +41,12 @@ _UNPROVEN = 1e-14
 class Adjoint:
     """The first-order response of a measure that is made of means. ``value`` is the measure itself."""
 
-    def __init__(self, chain: Chain, select: Selector, initial: Initial | None) -> None:
+    def __init__(self, chain: Chain, select: Selector) -> None:
         assert chain.model is not None and chain._space is not None
         self._space, self._description = chain._space, chain.model._describe()
         rewards = KernelRewards(self._description, self._space)
         _gradient(chain.model, rewards, np.ones(rewards.width), select)  # a faulty entry is refused before the solve
-        equilibrium = Equilibrium(chain, initial, "a sensitivity")
+        equilibrium = Equilibrium(chain, None, "a sensitivity")
         self._estimate = equilibrium.weights.estimate
         means = equilibrium.weights.mean_of_rewards(rewards)
         self.value, gradient = _gradient(chain.model, rewards, means.value, select)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import re
@@ -13,11 +14,12 @@ import numpy as np
 
 from markovflow import progress
 from markovflow.analysis.derivative import Finding, differentiate
+from markovflow.analysis.equilibrium import SeveralClassesError
 from markovflow.analysis.knobs import Knob, Path, as_arrays, knobs_of, mapped, place_of, with_distinct_times
 from markovflow.analysis.responses import Adjoint, Resolver, Selector
 from markovflow.api import build, solve
 from markovflow.arrays import Floats
-from markovflow.chain import Chain, Initial
+from markovflow.chain import Chain
 from markovflow.errors import ModelError, show, suggest
 from markovflow.io.table import aligned, proven_digits, rounded_up
 from markovflow.modeling import checks
@@ -90,9 +92,7 @@ class Sensitivities(dict[str, Any]):
             yield "largest elasticity: " + ", ".join(place for place, effect in effects.items() if effect == most)
 
 
-def sensitivities(
-    model: Model, measure: str = "throughput", *, initial: Initial | None = None, max_states: int | None = None
-) -> Sensitivities:
+def sensitivities(model: Model, measure: str = "throughput", *, max_states: int | None = None) -> Sensitivities:
     """Return the derivative of a measure by each continuous parameter, from one adjoint solve.
 
     Parameters
@@ -101,8 +101,6 @@ def sensitivities(
         As for ``solve``. A chain must have been built from a family's model.
     measure
         A measure's name, or one entry of it, such as "buffer_levels[0]". A whole vector takes a solve for each entry.
-    initial
-        As for ``solve``, if the model can end in more than one closed class.
 
     Raises
     ------
@@ -125,16 +123,14 @@ def sensitivities(
     if family is None:
         raise ModelError("sensitivities are by a model's parameters, and this chain has none; give a family's model")
     chosen, select = _selector(family, measure)
-    run = functools.partial(solve, initial=initial, max_states=max_states)
+    run = functools.partial(solve, max_states=max_states)
     resolver = functools.cache(lambda: Resolver(family, select, run))
     knobs, distinct = knobs_of(family), with_distinct_times(family)
     with memory_guard():
         adjoint = None
         if family._answer() is None and not chosen.further:
-            chain = build(distinct, max_states=max_states)
-            if initial is not None and chain.size != build(source).size:
-                raise ModelError("initial is ambiguous, since equal times here share states; make those times differ")
-            adjoint = Adjoint(chain, select, initial)
+            with contextlib.suppress(SeveralClassesError):  # their weights move too, which whole solves take in
+                adjoint = Adjoint(build(distinct, max_states=max_states), select)
         value = (adjoint or resolver()).value
         findings = {}
         for knob in knobs:

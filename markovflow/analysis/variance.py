@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,8 @@ from markovflow.api import build
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.bounded import Bounded
 from markovflow.chain import Initial
-from markovflow.errors import ModelError
+from markovflow.errors import ConvergenceError, ModelError
+from markovflow.expectations import Weights
 from markovflow.io.table import aligned, proven_digits, rounded_up
 from markovflow.modeling.family import Family
 from markovflow.resources import memory_guard, require_memory
@@ -121,16 +123,38 @@ def _moments(count: Count, equilibrium: Equilibrium) -> tuple[Bounded, Bounded]:
     ceiling = by_state(sizes * (abs(jumps) + slips) ** 2) * SAFETY + underflow
     square_error = relative * ceiling + by_state(sizes * slips * (2 * abs(jumps) + slips)) + underflow
     reward_error = relative * (abs(flow) + by_state(sizes * abs(amounts))) + underflow
-    drift = (flow + by_state(rates * jumps))[weights.support]
+    drift = flow + by_state(rates * jumps)
     drift_error = relative * (abs(flow) + by_state(sizes * abs(jumps))) + by_state(sizes * slips) + underflow
 
-    columns = [by_state(rates * jumps**2), reward, square_error, reward_error, ceiling, potential.times]
-    means = weights.mean_of_table(np.column_stack(columns))
-    square_slack, reward_slack, most_squares, time = ((means.value + means.bound) * SAFETY)[2:]
+    means = weights.mean_of_table(np.column_stack([by_state(rates * jumps**2), reward, drift]))
+    bound = means.bound[0] + _most(weights, square_error)
+    # The exact potential would make the drift the same in every state.
+    defects = np.where(weights.support, abs(drift - means.value[2]) + drift_error, 0.0) * SAFETY
+    root = math.sqrt(_most(weights, ceiling))
+    miss = _miss(weights, defects, potential.times * defects.max(), potential.times)
+    # In a stiff chain the largest defect lies in a state that is left at once. One more solve takes that into account.
+    if miss * root > max(bound, 1e-10 * root**2):
+        with contextlib.suppress(ConvergenceError):
+            gathered = equilibrium.potential(defects)
+            reach = abs(gathered.values.high) + gathered.bound + _most(weights, defects) * gathered.times
+            miss = min(miss, _miss(weights, defects, reach, gathered.times))
+    variance = Bounded(means.value[0], (bound + miss * (2 * root + miss)) * SAFETY)
+    return variance, Bounded(means.value[1], (means.bound[1] + _most(weights, reward_error)) * SAFETY)
 
-    # The exact potential would make the drift the same in every state. `miss` bounds the energy norm of the rest.
+
+def _miss(weights: Weights, defects: Floats, reach: Floats, times: Floats) -> float:
+    """Bound the energy norm of the potential's error.
+
+    ``reach`` bounds the defects gathered on the way to the anchor, and ``times`` the time taken, for the stored rates.
+    """
     stretch = (1 + weights.distortion) / (1 - weights.distortion) if weights.distortion < 1 else math.inf
-    spread = np.ptp(drift) + 2 * drift_error[weights.support].max()
-    miss = spread * math.sqrt(2 * stretch * time) * SAFETY
-    bound = means.bound[0] + square_slack + miss * (2 * math.sqrt(most_squares) + miss)
-    return Bounded(means.value[0], bound * SAFETY), Bounded(means.value[1], (means.bound[1] + reward_slack) * SAFETY)
+    mean = _most(weights, defects)  # how far the drift's mean may be from the centre that the defects are measured from
+    scale = float(defects.max()) + mean  # keeps the product from underflowing
+    energy = 2 * stretch * _most(weights, (reach + mean * times + TINY) * ((defects + mean) / scale))
+    return math.sqrt(energy) * math.sqrt(scale) * SAFETY
+
+
+def _most(weights: Weights, values: Floats) -> float:
+    """Return an upper bound on the mean of non-negative values."""
+    mean = weights.mean_of_table(values.reshape(-1, 1))
+    return float(mean.value[0] + mean.bound[0]) * SAFETY

@@ -1,6 +1,6 @@
 import json
 import pickle
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple
 
@@ -70,6 +70,20 @@ class Pair(Family):
         odds = Odds(np.array([[up, float(1 - decimal_value(up))] for up in self._ups()]))
         shapes = Earned(None)
         return Description([Variable("level", 1)], odds, slot, time="discrete", rewards=earned, reward_shapes=shapes)
+
+
+@inline
+def fork(tables, moves):
+    while event(moves, 1.0):
+        if moves.state[0] == 2:
+            moves.target[0] = chance(moves, tables.odds[0, 0], tables.odds[0, 1])
+
+
+class Fork(Pair):
+    """Ends, with probability x, in a state that earns y."""
+
+    def _describe(self):
+        return replace(super()._describe(), variables=[Variable("level", 2)], transitions=fork, seed={0: 2})
 
 
 def exact_slope(function, at):
@@ -201,6 +215,10 @@ def test_probabilities_match_a_closed_form_up_to_their_edges(ups):
     result = mf.sensitivities(Pair(ups=list(map(float, ups))), "idle")
     assert_slope(result, "ups", 0, -(y**2) / (x + y - x * y) ** 2, 1e-9)
     assert ("ups[0]" in result.notes) == (x == 0 or x > 1 - 1e-6)
+
+
+def test_the_weights_of_several_closed_classes_count():
+    np.testing.assert_allclose(mf.sensitivities(Fork(ups=[0.3, 0.8]))["ups"], [0.8, 0.3], rtol=1e-10)
 
 
 def test_one_value_for_all_and_ragged_lists_keep_their_shapes():

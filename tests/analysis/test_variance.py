@@ -71,15 +71,25 @@ def test_random_chains_match_rational_arithmetic(seed, discrete):
         assert_covers(mf.variance_rate(chain, count), exact, 1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-250, 1.0, 1e250])
+def test_a_stiff_chain_in_any_unit_has_a_close_bound(unit):
+    rates = unit * np.array([[0, 1e-7, 0, 3e-8], [2e7, 0, 1e8, 0], [1e-6, 0, 0, 1e-7], [7e7, 0, 3e7, 0]])
+    amounts = [[0, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
+    exact = exact_variance(rates.tolist(), amounts, False)
+    result = mf.variance_rate(mf.Chain.from_generator(with_diagonal(rates)), amounts)
+    assert abs(Fraction(result.value) - exact) <= result.bound <= 1e-10 * exact
+
+
 def test_a_periodic_count_has_no_variance():
     result = mf.variance_rate(mf.Chain.from_transition_matrix([[0, 1], [1, 0]]), [[0, 1], [0, 0]])
     assert_covers(result, 0)
     assert result.mean == 0.5
 
 
-def test_labels_count_their_share_of_a_transition_and_their_self_loops():
+def test_labels_count_their_share_of_a_transition_and_their_self_loops(monkeypatch):
     chain = mf.Chain.from_generator([[-3, 3], [3, -3]])
-    chain._label_rates = {"a": sparse.csr_array([[0, 1.0], [1.0, 0]]), "b": sparse.csr_array([[0.5, 0], [0, 0.5]])}
+    labels = {"a": sparse.csr_array([[0, 1.0], [1.0, 0]]), "b": sparse.csr_array([[0.5, 0], [0, 0.5]])}
+    monkeypatch.setattr(mf.Chain, "_label_rates", labels, raising=False)
     assert_covers(mf.variance_rate(chain, "a"), 1)  # a Poisson process, thinned
     assert_covers(mf.variance_rate(chain, ["a", "b"]), Fraction(3, 2))
     with pytest.raises(mf.ModelError, match="no label 'c'"):
