@@ -84,8 +84,8 @@ def _output(chain: Chain) -> Count:
 
 
 def _by_function(chain: Chain, function: Callable[..., Any]) -> Callable[[Ints, Ints], Floats]:
-    states: list[Any] = []
-    chain._evaluate(states.append)  # the states in the form in which the user's functions get them
+    objects = getattr(chain, "_objects", None)  # the states in the form in which the user's functions get them
+    states = objects(0, chain.size) if objects else list(map(tuple, chain.states.tolist()))
 
     def amount(source: Any, target: Any) -> float:
         value = function(source, target)

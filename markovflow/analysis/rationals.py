@@ -120,9 +120,9 @@ def fraction_of(number: Any, read: Reader) -> Fraction:
     """Return any kind of number as a Fraction."""
     if isinstance(number, Rational):
         return number.fraction
-    if isinstance(number, float):
-        return read(number)
-    return number if isinstance(number, Fraction) else Fraction(int(number))
+    if isinstance(number, int | np.integer | np.bool_):
+        return Fraction(int(number))
+    return Fraction(number) if isinstance(number, Fraction | Decimal) else read(number)
 
 
 def rationals(numbers: Any, read: Reader) -> Any:

@@ -148,6 +148,8 @@ def _selector(model: Family, measure: Any) -> tuple[Measure, Selector]:
         raise ModelError(f"measure is {show(measure)}; give a name or an entry, such as throughput or buffer_levels[0]")
     name, known = checks.plain_name(parts[1]), {measure.name: measure for measure in measures_of(model)}
     if name not in known:
+        if any(other.name == name for other in model._measures):
+            raise ModelError(f"{name} is not a measure with these parameters; see `markovflow new {model.family}`")
         raise ModelError(f"the model has no measure {show(parts[1])}; {suggest(name, known)}")
 
     def select(measures: dict[str, Any]) -> Any:

@@ -32,6 +32,7 @@ def test_a_queue_with_decimal_rates_is_geometric():
     assert list(result.marginal("queue[0]").value) == shares
     assert result.measures["throughput"] == Fraction(7, 10) * (1 - shares[-1])
     assert result.expectation(lambda state: 0.1 * state[0]).value == result.measures["wip"] / 10
+    assert result.expectation([np.float32(0.5)] * result.chain.size).value == Fraction(1, 2)
     assert result.changed[0.7] == Fraction(7, 10) and not result.doubtful
 
 
