@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from markovflow.analysis.listing import Listing
 from markovflow.generators import FlowLine, Polling
 from scipy import sparse
 from support import ROOT, exact_stationary, rational_generator, solve_rationals, with_diagonal
@@ -49,6 +50,14 @@ def test_one_machine_is_a_renewal_process_even_if_its_state_never_changes(scv):
     assert_covers(result, Fraction(scv) / Fraction("0.7"))
     assert abs(result.dispersion - float(scv)) <= result.dispersion_bound < 1e-12
     assert abs(Fraction(result.mean) - Fraction(10, 7)) <= result.mean_bound < 1e-13
+
+
+def test_a_family_that_delivers_no_jobs_counts_its_throughput_as_a_flow(monkeypatch):
+    listed = Listing.of
+    monkeypatch.setattr(Listing, "of", lambda *given: (whole := listed(*given))._replace(outputs=0 * whole.outputs))
+    result = mf.variance_rate(FlowLine(processing_times=[1], buffers=[], uptimes=100, repair_times=10))
+    failure, repair = Fraction(1, 100), Fraction(1, 10)
+    assert_covers(result, 2 * failure * repair / (failure + repair) ** 3)
 
 
 def test_a_reversed_line_has_the_same_variance_rate():
