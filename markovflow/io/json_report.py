@@ -29,6 +29,8 @@ def format_json(solution: Solution) -> str:
     if is_exact(solution):
         exact: Any = solution
         texts = np.frompyfunc(lambda value: fraction_text(value) if isinstance(value, Fraction) else None, 1, 1)
+        roundings = np.frompyfunc(lambda value: 0.0 if float(value) == value else math.ulp(value), 1, 1)
+        report["bounds"] = {name: roundings(solution.measures[name]) for name in solution.bounds}  # of the doubles
         report["fractions"] = {name: texts(value) for name, value in solution.measures.items()}
         for key, readings in (("changed", exact.changed), ("doubtful", exact.doubtful)):
             report[key] = {repr(double): fraction_text(fraction) for double, fraction in readings.items()}

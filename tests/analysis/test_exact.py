@@ -125,6 +125,9 @@ def test_the_command_prints_fractions_of_any_length(run, tmp_path):
     path = tmp_path / "line.json"
     path.write_text(json.dumps(BALANCED.to_dict()))
     assert "0.564102564103  22/39" in run("solve", path, "--exact")[1]
+    report = json.loads(run("solve", path, "--exact", "--json")[1])
+    error = abs(Fraction(report["measures"]["throughput"]) - Fraction(report["fractions"]["throughput"]))
+    assert 0 < error <= report["bounds"]["throughput"] < 1e-15
     long = ("solve", path, "--exact", "--set", "processing_times=[1e-40, 1]", "--set", "buffers=110")
     assert "digits)" in run(*long)[1]
     report = json.loads(run(*long, "--json")[1])
