@@ -34,10 +34,10 @@ class Dual:
         return self * -1
 
     def __sub__(self, other: Any) -> Dual:
-        return self.__add__(-self._lift(other))
+        return self + -self._lift(other)
 
     def __rsub__(self, other: Any) -> Dual:
-        return -(self - other)
+        return self._lift(other) - self
 
     def __rtruediv__(self, other: Any) -> Dual:
         return self._lift(other) / self

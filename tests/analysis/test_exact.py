@@ -58,6 +58,13 @@ def test_a_product_of_decimals_is_exact_or_else_flagged(monkeypatch):
     assert result.doubtful and not result.bounds and 0 < abs(result.measures["throughput"] - throughput) < 1e-13
 
 
+def test_a_slotted_line_conserves_its_flow_exactly():
+    ups = [0.9371, 0.8517, 0.9113, 0.8769, 0.9031]  # the chance of one slot's outcome has 20 digits
+    result = mf.solve({"model": "bernoulli_line", "up_probabilities": ups, "buffers": 1}, exact=True)
+    assert result.measures["throughput"] == Fraction("0.9371") - result.measures["blocking_probabilities"][0]
+    assert not result.doubtful
+
+
 def test_parallel_unreliable_servers_satisfy_identities_exactly():
     times = [{"mean": 1.37, "scv": 2.3}, 0.731]
     line = FlowLine(processing_times=times, buffers=1, servers=[2, 3], uptimes=[None, 9.17], repair_times=1.19)

@@ -4,12 +4,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from markovflow.analysis.listing import Listing
 from markovflow.generators import FlowLine, Polling
 from scipy import sparse
 from support import ROOT, exact_stationary, rational_generator, solve_rationals, with_diagonal
 
 import markovflow as mf
+from markovflow.analysis.listing import Listing
 
 
 def assert_covers(result, exact, most=1e-11):
@@ -58,6 +58,24 @@ def test_a_family_that_delivers_no_jobs_counts_its_throughput_as_a_flow(monkeypa
     result = mf.variance_rate(FlowLine(processing_times=[1], buffers=[], uptimes=100, repair_times=10))
     failure, repair = Fraction(1, 100), Fraction(1, 10)
     assert_covers(result, 2 * failure * repair / (failure + repair) ** 3)
+
+
+def test_a_slotted_machine_has_its_closed_form():
+    machine = {
+        "model": "synchronous_line",
+        "failure_probabilities": [0.01],
+        "repair_probabilities": [0.1],
+        "buffers": [],
+    }
+    p, r = Fraction(1, 100), Fraction(1, 10)
+    assert_covers(mf.variance_rate(machine), p * r * (2 - p - r) / (p + r) ** 3)
+
+
+def test_a_fluid_has_no_variance_rate_and_no_fractions():
+    fluid = {"model": "quality_line", "failure_rates": [0.01, 0.02], "repair_rates": [0.1, 0.1], "buffers": 5}
+    for analysis in (mf.variance_rate, lambda model: mf.solve(model, exact=True)):
+        with pytest.raises(mf.ModelError, match="is solved without"):
+            analysis(fluid)
 
 
 def test_a_reversed_line_has_the_same_variance_rate():
