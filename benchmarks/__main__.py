@@ -21,12 +21,14 @@ def _page(names: Sequence[str]) -> Iterator[str]:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("numba", "scipy", "stormpy"))
     yield "# Performance"
     yield ""
-    yield "`python -m benchmarks --all --write` makes this page; it needs the `bench` extra. `make bench` runs the first part."
-    yield f"Measured on {datetime.date.today()}: {named[1] if named else platform.machine()}, {cores()} cores, {memory:.0f} GiB,"
+    yield "`python -m benchmarks --all --write` makes this page, given the `bench` extra."
+    yield "`make bench` runs its first part."
+    yield f"Measured on {datetime.date.today()}: {named[1] if named else platform.machine()},"
+    yield f"{cores()} cores, {memory:.0f} GiB,"
     yield f"Python {platform.python_version()}, {versions}."
     yield ""
-    yield "A time runs from the model to the answer, in a fresh process with the libraries and cached kernels loaded. It is"
-    yield "the median of up to three runs. Our tolerance is 1e-10. Errors are distances from a solve proven to 1e-15."
+    yield "A time runs from the model to the answer, in a fresh process with libraries and cached kernels loaded."
+    yield "It is the median of up to three runs. Our tolerance is 1e-10. Errors are against a solve proven to 1e-15."
     for name in names:
         yield from ("", f"## {SECTIONS[name].__doc__}", "")
         yield from SECTIONS[name]()

@@ -11,11 +11,11 @@ import time
 
 import flint
 import numpy as np
-from markovflow.generators import FlowLine, Polling
 
 import markovflow as mf
 from markovflow.analysis.knobs import knobs_of
 from markovflow.analysis.replay import exact_chain
+from markovflow.generators import FlowLine, Polling
 
 
 def timed(function, *arguments, **options):

@@ -107,7 +107,7 @@ def others() -> Iterator[str]:
 def scipy() -> Iterator[str]:
     """Against SciPy"""
     yield "SciPy gets the finished matrix, with one state's weight fixed. GMRES restarts every 50 steps and stops at a"
-    yield "relative residual of 1e-10 or after 1,000 steps; `spilu` has `drop_tol=0.01, fill_factor=3` in natural order."
+    yield "relative residual of 1e-10 or after 1,000 steps; `spilu` has `drop_tol=0.01, fill_factor=3`, unpermuted."
     yield ""
     yield from _header("model", "tool", "time", "times ours", "peak memory", "error of throughput")
     for name, model in SUITE.items():
@@ -148,7 +148,7 @@ def bandwidth() -> Iterator[str]:
     assert run is not None
     yield "On the line of 10 million states, the kernel of one iteration (both ILU sweeps and the product) moves"
     yield f"{run['iteration'] / 1e9:.1f} GB/s on one core, counting each array once for each loop that uses it. That is"
-    yield f"{run['iteration'] / run['copy']:.0%} of the {run['copy'] / 1e9:.1f} GB/s that a plain copy reads and writes."
+    yield f"{run['iteration'] / run['copy']:.0%} of the {run['copy'] / 1e9:.1f} GB/s that a plain copy moves."
 
 
 def small() -> Iterator[str]:

@@ -2,9 +2,8 @@
 
 import time
 
-from markovflow.generators import BernoulliLine, FlowLine, SynchronousLine
-
 import markovflow as mf
+from markovflow.generators import BernoulliLine, FlowLine, SynchronousLine
 
 RUNS = 3
 

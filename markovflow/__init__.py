@@ -18,11 +18,6 @@ if TYPE_CHECKING:
     from markovflow.analysis.sensitivity import sensitivities as sensitivities
     from markovflow.analysis.transient import transient as transient
     from markovflow.analysis.variance import variance_rate as variance_rate
-    from markovflow.studies.approximation import approximate as approximate
-    from markovflow.studies.comparison import compare as compare
-    from markovflow.studies.sweeps import sweep as sweep
-    from markovflow.studies.design import allocate_buffers as allocate_buffers
-    from markovflow.studies.design import smallest_buffers as smallest_buffers
     from markovflow.api import build as build
     from markovflow.api import solve as solve
     from markovflow.chain import Chain as Chain
@@ -34,6 +29,11 @@ if TYPE_CHECKING:
     from markovflow.io.exchange import save as save
     from markovflow.own_models.explore import explore as explore
     from markovflow.solution import Solution as Solution
+    from markovflow.studies.approximation import approximate as approximate
+    from markovflow.studies.comparison import compare as compare
+    from markovflow.studies.design import allocate_buffers as allocate_buffers
+    from markovflow.studies.design import smallest_buffers as smallest_buffers
+    from markovflow.studies.sweeps import sweep as sweep
 
 # Names load on first use, so that the command can answer Ctrl-C and --help before NumPy and Numba are in.
 _HOMES = {

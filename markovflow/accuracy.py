@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from markovflow.chain import Chain
-from markovflow.errors import ModelError, show, suggest
-from markovflow.modeling.family import measures_of
+from markovflow.errors import ConvergenceError, ModelError, show, suggest
+from markovflow.modeling.family import Family, measures_of
 from markovflow.solution import Solution
 from markovflow.solvers.estimate import LEAST_RELATIVE, Goal
 
@@ -45,28 +45,38 @@ class Accuracy:
 
     def first_goal(self, chain: Chain) -> Goal:
         """Return what to ask of the solver: the tolerance, and if it is cheap, enough for the measures to meet it."""
-        if self.relative_tolerance is not None:
-            self._check_measures(chain)
         required = max(self.tolerance - 4 * LEAST_RELATIVE, self.tolerance / 16, 1e-18)
         reach = float(chain._space.packing.spans.sum(dtype=np.float64)) if chain._space and chain.model else 1.0
         return Goal(required, min(required, max(required / max(reach, 1.0), 1e-16)))
 
-    def _check_measures(self, chain: Chain) -> None:
-        rewards = chain._rewards()
-        if rewards is None:
+    def check_names(self, model: Family | Chain) -> None:
+        """Raise a ``ModelError`` if a relative tolerance is asked of measures that the model does not have."""
+        if self.relative_tolerance is None:
+            return
+        family = model.model if isinstance(model, Chain) else model
+        rewards = model._rewards() if isinstance(model, Chain) else None
+        known = [measure.name for measure in measures_of(family)] if family else list(rewards.places if rewards else ())
+        if not known:
             raise ModelError("relative_tolerance applies to measures, and this chain has none; use tolerance")
-        known = (
-            [measure.name for measure in measures_of(chain.model) if not measure.further]
-            if chain.model
-            else list(rewards.places)
-        )
         for name in self.measures or ():
             if name not in known:
                 raise ModelError(f"measures has the unknown name {show(name)}; {suggest(name, known)}")
 
+    def approve(self, solution: Solution) -> Solution:
+        """Return a finished solution, unless a measure that refinement cannot reach lacks its relative tolerance."""
+        if self.relative_tolerance is not None:
+            unproven = [name for name in self.measures or solution.measures if name not in solution.bounds]
+            if unproven and (self.measures or not solution.bounds):
+                raise ConvergenceError(
+                    f"{unproven[0]} has no proven bound here; ask no relative tolerance of it", solution
+                )
+            if shortfall := self.shortfall(solution):
+                raise ConvergenceError(f"{shortfall}; ask for less", solution)
+        return solution
+
     def shortfall(self, solution: Solution) -> str | None:
         """Return what a solution lacks, or None if it will do."""
-        if not solution.error_bound <= self.tolerance:
+        if solution.chain is not None and not solution.error_bound <= self.tolerance:
             return f"the best proven error bound is {solution.error_bound:.2g}, above the tolerance {self.tolerance:g}"
         excess, place, value, bound = self._worst(solution)
         if excess > 1:
@@ -89,7 +99,7 @@ class Accuracy:
         worst = (0.0, "", 0.0, 0.0)
         if self.relative_tolerance is None:
             return worst
-        for name in solution.measures if self.measures is None else self.measures:
+        for name in (name for name in solution.bounds if self.measures is None or name in self.measures):
             values = solution.measures[name]
             for index, (value, bound) in enumerate(zip(np.ravel(values), np.ravel(solution.bounds[name]), strict=True)):
                 allowed = self.relative_tolerance * (abs(float(value)) - float(bound))

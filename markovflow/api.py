@@ -94,6 +94,7 @@ def solve(
     accuracy = Accuracy.of(tolerance, relative_tolerance, measures)
     method = checks.choice(*map(checks.plain_name, METHODS))(method, "method").replace("_", "-")
     model = resolve(model)
+    accuracy.check_names(model)
     if checks.flag(exact, "exact"):
         from markovflow.analysis.exact import check_solvable, solve_exactly
 
@@ -103,7 +104,7 @@ def solve(
         return solve_exactly(build(model, max_states=max_states), initial)
     answer = model._answer() if isinstance(model, Family) else None
     if isinstance(model, Family) and answer is not None:
-        return with_measures(Solution(method=answer.method, model=model), answer.measures)
+        return accuracy.approve(with_measures(Solution(method=answer.method, model=model), answer.measures))
     chain = build(model, max_states=max_states)
     solution = solve_chain(chain, accuracy, initial, method)
-    return with_measures(solution, chain.model._further_measures(solution)) if chain.model else solution
+    return accuracy.approve(with_measures(solution, chain.model._further_measures(solution) if chain.model else {}))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,14 @@ class Rates(NamedTuple):
         sums = np.empty(self.size)
         _sum_rows(self.indptr, self.data, sums)
         return sums
+
+    def in_range(self) -> tuple[Rates, int]:
+        """Return the matrix with extreme rates scaled towards 1, and the power of two that did so without rounding."""
+        least, most = (math.frexp(rate)[1] for rate in (self.data.min(initial=1e308), self.data.max(initial=0.0)))
+        power = -(least + most) // 2
+        if -64 < most < 64 or most - least > 1800 or self.data.size == 0:
+            return self, 0
+        return self._replace(data=np.ldexp(self.data, power)), power
 
     def transposed(self) -> Rates:
         """Return the matrix whose rows hold the transitions into each state."""

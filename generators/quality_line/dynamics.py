@@ -12,7 +12,7 @@ import numpy as np
 from markovflow.arrays import Floats, Ints
 from markovflow.compiler import inline
 from markovflow.modeling.phase_type import rounding_of
-from markovflow.statespace.moves import Moves, deliver, event
+from markovflow.statespace.moves import Moves, event
 
 CONDITIONS = GOOD, BAD, DOWN = range(3)
 INSIDE, EMPTY, FULL = range(3)
@@ -117,9 +117,6 @@ def transitions(line: Line, moves: Moves) -> None:
     elif state[FIRST] == BAD:
         while event(moves, line.alarms[now]):
             target[FIRST] = DOWN
-    # Material leaves continuously. For counting, units of it leave at random at the second machine's speed.
-    while event(moves, line.speeds[now][1]):
-        deliver(moves)
 
 
 @inline

@@ -44,17 +44,12 @@ class Equilibrium:
             )
         self.weights = Weights(estimate, support, distortion_of(chain._rate_error, self._members.size))
         rates = chain._rates if support.all() else chain._rates.restricted(self._members)
-        # An extreme unit of time is changed by a power of two, which rounds nothing.
-        exponents = np.frexp([rates.data.min(initial=np.inf), rates.data.max(initial=0.0)])[1]
-        self._speed = 2.0 ** -int(np.clip(exponents.mean(), -1000, 1000)) if abs(exponents.mean()) > 100 else 1.0
-        if self._speed != 1:
-            rates = rates._replace(data=rates.data * self._speed)
         self._poisson = Poisson(rates, estimate.distribution[self._members])
 
     def potential(self, reward: Floats) -> Potential:
         """Solve Poisson's equation for a reward given on all states. Outside the class, the answer holds zeros."""
         progress.report("solving Poisson's equation")
-        found = self._poisson.solve(reward[self._members] * self._speed, self._accuracy)
+        found = self._poisson.solve(reward[self._members], self._accuracy)
         spread = np.zeros((4, reward.size))
-        spread[:, self._members] = *found.values, found.bound, found.times * self._speed
+        spread[:, self._members] = *found.values, found.bound, found.times
         return Potential(Precise(spread[0], spread[1]), spread[2], spread[3], int(self._members[found.anchor]))

@@ -91,12 +91,14 @@ class Gth:
         return substitute(self._plan, self._factors, cost, left=False)
 
     def least_solution(self, vector: Floats, *, left: bool) -> Floats:
-        """Solve ``-yQ = vector`` or ``-Qy = vector`` as well as can be, without adding a multiple of the null vector."""
+        """Solve ``-yQ = vector`` or ``-Qy = vector`` as well as can be, with no part along the null vector."""
         if left:
             y = substitute(self._plan, self._factors, vector, left=True)
-            return y - y.sum() * self._rough
+            y -= y.sum() * self._rough
+            return y
         y = substitute(self._plan, self._factors, vector - (vector * self._rough).sum(), left=False)
-        return y - (y * self._rough).sum()
+        y -= (y * self._rough).sum()
+        return y
 
 
 def solve_extended(planner: Planner, focus: Ints | None, most_operations: float) -> Estimate:

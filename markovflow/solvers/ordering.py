@@ -29,11 +29,14 @@ class Order(NamedTuple):
 
 
 class Band(NamedTuple):
-    """How wide the matrix is around its diagonal: the mean width, its mean square, and the mean transition's reach."""
+    """How wide the matrix is around its diagonal: the mean width and its mean square.
+
+    ``scattered`` is the share of the transitions that pass over a tenth of the states: 0.81 in a random order.
+    """
 
     width: float
     square: float
-    jump: float
+    scattered: float
 
     @classmethod
     def of(cls, rates: Rates) -> "Band":
@@ -53,12 +56,21 @@ def _neighbours(rates: Rates) -> Rates:
     return Rates.from_scipy(pattern + pattern.T)
 
 
+def _hubs(graph: Rates) -> Bools:
+    """Return the states, such as one that all others reset to, that would bring everything within two steps."""
+    hubs: Bools = np.diff(graph.indptr) > max(50, 20 * graph.indices.size / graph.size)
+    return hubs
+
+
 def wavefront(rates: Rates) -> Indices:
-    """Return an order in which linked states are close, for a matrix whose own order is scattered."""
+    """Return an order in which linked states are close, for a matrix whose own order is scattered. Hubs go last."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    order: Indices = reverse_cuthill_mckee(_neighbours(rates).to_scipy(), symmetric_mode=True).astype(np.uint32)
-    return order
+    graph = _neighbours(rates)
+    hubs, links = _hubs(graph), graph.to_scipy()
+    others = np.flatnonzero(~hubs)
+    order = reverse_cuthill_mckee(links[others][:, others] if hubs.any() else links, symmetric_mode=True)
+    return np.append(others[order], np.flatnonzero(hubs)).astype(np.uint32)
 
 
 def dissection(rates: Rates, widest: int) -> Order | None:
@@ -71,9 +83,7 @@ def dissection(rates: Rates, widest: int) -> Order | None:
     George and Liu, "An automatic nested dissection algorithm for irregular finite element problems".
     """
     size, graph = rates.size, _neighbours(rates)
-    # A hub, such as a state that all others reset to, would bring everything within two steps. It goes last.
-    degrees = np.diff(graph.indptr)
-    hubs = degrees > max(50, 20 * graph.indices.size / size)
+    hubs = _hubs(graph)
     states = np.concatenate([np.flatnonzero(~hubs), np.flatnonzero(hubs)]).astype(np.uint32)
     ordinary = size - int(hubs.sum())
     cuts = np.zeros(size + 1, np.bool_)
@@ -89,12 +99,12 @@ def dissection(rates: Rates, widest: int) -> Order | None:
 
 @kernel
 def _band(indptr: Indices, indices: Indices, reach: Indices, openings: Ints) -> tuple[float, float, float]:
-    size, jumps = reach.size, 0
+    size, far = reach.size, 0
     for state in range(size):
         for k in range(indptr[state], indptr[state + 1]):
             reach[indices[k]] = min(reach[indices[k]], state)
             reach[state] = min(reach[state], indices[k])
-            jumps += abs(np.int64(indices[k]) - state)
+            far += 10 * abs(int(np.int64(indices[k])) - state) > size
     for state in range(size):
         openings[reach[state]] += 1
     width, total, squares = 0, 0.0, 0.0
@@ -102,7 +112,7 @@ def _band(indptr: Indices, indices: Indices, reach: Indices, openings: Ints) -> 
         width += openings[state] - 1
         total += width
         squares += float(width) ** 2
-    return total / size, squares / size, jumps / indices.size
+    return total / size, squares / size, far / indices.size
 
 
 _OUTSIDE, _UNSEEN = -2, -1

@@ -30,8 +30,8 @@ class Poisson:
     """Solves Poisson's equation on an irreducible chain, for any number of rewards with one set-up."""
 
     def __init__(self, rates: Rates, distribution: Floats) -> None:
-        self._rates, self._x = rates, distribution
-        self._solvers = linear_solvers(rates, distribution)
+        (self._rates, self._power), self._x = rates.in_range(), distribution
+        self._solvers = linear_solvers(self._rates, distribution)
         self._ready: tuple[LinearSolver, int, Floats] | None = None
 
     def solve(self, reward: Floats, accuracy: float = 1e-13) -> Potential:
@@ -41,7 +41,9 @@ class Poisson:
             return Potential(Precise.of(np.zeros(1)), np.zeros(1), np.zeros(1), 0)
         while True:
             try:
-                return self._refine(reward, accuracy, *self._prepare())
+                with np.errstate(all="ignore"):  # whatever overflows fails the proof
+                    found = self._refine(np.ldexp(reward, self._power), accuracy, *self._prepare())
+                    return found._replace(times=np.ldexp(found.times, self._power))
             except MethodFailed:
                 self._ready = None
 

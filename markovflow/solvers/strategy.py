@@ -37,8 +37,8 @@ def solve_irreducible(rates: Rates, goal: Goal, method: str, focus: Ints | None 
     """
     if rates.size == 1 or (focus is not None and focus.size == 1):
         return Estimate(np.ones(1), 0.0, 0.0, "gth")
-    planner = Planner(_in_range(rates))
-    if rates.size < 5000 or planner.band.jump < rates.size / 10:
+    planner = Planner(rates.in_range()[0])
+    if rates.size < 5000 or planner.band.scattered < 0.55:
         return _escalate(planner, goal, method, focus)
     # The states come in a scattered order, in which sweeps are weak and every access misses the cache.
     order = wavefront(rates)
@@ -47,14 +47,6 @@ def solve_irreducible(rates: Rates, goal: Goal, method: str, focus: Ints | None 
     planner = Planner(planner.rates.restricted(order))
     estimate = _escalate(planner, goal, method, None if focus is None else rank[focus])
     return estimate._replace(distribution=estimate.distribution[rank]) if focus is None else estimate
-
-
-def _in_range(rates: Rates) -> Rates:
-    """Scale extreme rates towards 1 by a power of two, if that is exact."""
-    least, most = math.frexp(rates.data.min())[1], math.frexp(rates.data.max())[1]
-    if abs(most) < 64 or least - most < -1000:
-        return rates
-    return rates._replace(data=np.ldexp(rates.data, -most))
 
 
 def _escalate(planner: Planner, goal: Goal, method: str, focus: Ints | None) -> Estimate:

@@ -90,7 +90,8 @@ def _search(expander: Expander, start_keys: Keys, limits: Limits) -> _Graph:
     width = start_keys.shape[1]
     expected = limits.estimate.states if limits.estimate else 0
     states = int(min(expected, limits.max_states or expected)) + len(start_keys)
-    transitions = int(states * limits.estimate.transitions_per_state) if limits.estimate else 0
+    # Room that is never touched costs nothing, but growing an array does.
+    transitions = int(1.25 * states * limits.estimate.transitions_per_state) if limits.estimate else 0
     empty = _Graph(
         np.zeros(1, np.uint64), np.empty((0, width), np.uint64), *Rates.empty(0, 0), *np.zeros((2, 1), np.int64)
     )

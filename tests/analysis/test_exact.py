@@ -6,12 +6,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from markovflow.generators import FlowLine, Polling
 from support import exact_stationary, with_diagonal
 
 import markovflow as mf
 from markovflow.analysis import replay
 from markovflow.analysis.rationals import Reader, simplest_between
+from markovflow.generators import FlowLine, Polling
 
 BALANCED = FlowLine(processing_times=[1, 1, 1], buffers=[0, 0])
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytest
-from markovflow.generators import FlowLine, Polling
 from support import ROOT, exact_stationary
 
 import markovflow as mf
 from markovflow.analysis import responses
 from markovflow.compiler import inline
+from markovflow.generators import FlowLine, Polling
 from markovflow.modeling import checks
 from markovflow.modeling.family import Answer, Family, Measure, declare
 from markovflow.modeling.phase_type import decimal_value

@@ -4,12 +4,12 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from markovflow.generators import FlowLine, Polling
 from scipy import sparse
 from support import ROOT, exact_stationary, rational_generator, solve_rationals, with_diagonal
 
 import markovflow as mf
 from markovflow.analysis.listing import Listing
+from markovflow.generators import FlowLine, Polling
 
 
 def assert_covers(result, exact, most=1e-11):

@@ -2,11 +2,11 @@ from random import Random
 
 import numpy as np
 import pytest
-from markovflow.generators import BernoulliLine
 from plain_chains import assert_all_within_bounds, exact, long_run, means, together
 from support import assert_meets, assert_within_bound, cases
 
 import markovflow as mf
+from markovflow.generators import BernoulliLine
 
 
 def solved(ups, buffers):

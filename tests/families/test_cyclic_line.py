@@ -3,11 +3,11 @@ from random import Random
 
 import numpy as np
 import pytest
-from markovflow.generators import CyclicLine, FlowLine
 from plain_chains import assert_all_within_bounds, long_run, means, random_time, together
 from support import assert_agree, assert_meets, cases
 
 import markovflow as mf
+from markovflow.generators import CyclicLine, FlowLine
 
 
 def solved(times, buffers, order="cyclic"):

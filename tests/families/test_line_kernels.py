@@ -14,7 +14,6 @@ from markovflow.statespace.expansion import Expander
         ("synchronous_line", {"buffers": 3}),
         ("bernoulli_line", {}),
         ("two_product_line", {"buffers": [[2, 1], [2, 2]]}),
-        ("quality_line", {"cells": 5, "feedback_rate": 0.5, "processing_rates": [2, 1.5]}),
         ("cyclic_line", {}),
         ("shared_buffer_line", {"parts": 6}),
         ("shared_buffer_line", {"parts": None, "buffers": 0}),

@@ -3,11 +3,11 @@ from random import Random
 
 import numpy as np
 import pytest
-from markovflow.generators import QualityLine
 from plain_chains import assert_all_within_bounds, exact, long_run, means
 from support import assert_meets, assert_within_bound, cases
 
 import markovflow as mf
+from markovflow.generators import QualityLine
 
 KEYS = ("processing_rates", "failure_rates", "quality_failure_rates", "detection_rates", "repair_rates")
 

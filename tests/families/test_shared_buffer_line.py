@@ -4,11 +4,11 @@ from random import Random
 
 import numpy as np
 import pytest
-from markovflow.generators import FlowLine, SharedBufferLine
 from plain_chains import assert_all_within_bounds, exact, long_run, means, random_time, together
 from support import assert_agree, assert_meets, assert_within_bound, cases
 
 import markovflow as mf
+from markovflow.generators import FlowLine, SharedBufferLine
 
 
 def solved(times, buffers, shared, **more):

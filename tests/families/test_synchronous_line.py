@@ -3,11 +3,11 @@ from random import Random
 
 import numpy as np
 import pytest
-from markovflow.generators import SynchronousLine
 from plain_chains import assert_all_within_bounds, exact, means, random_modes, slotted_line
 from support import assert_agree, assert_meets, assert_within_bound, cases
 
 import markovflow as mf
+from markovflow.generators import SynchronousLine
 
 
 def line(failures, repairs, buffers):

@@ -2,11 +2,11 @@ from random import Random
 
 import numpy as np
 import pytest
-from markovflow.generators import SynchronousLine, TwoProductLine
 from plain_chains import assert_all_within_bounds, means, random_modes, slotted_line
 from support import assert_agree, assert_meets, cases
 
 import markovflow as mf
+from markovflow.generators import SynchronousLine, TwoProductLine
 
 
 def solved(failures, repairs, buffers, mix=0.5):

@@ -58,3 +58,9 @@ def test_a_probability_below_the_range_of_doubles_is_not_pretended():
 def test_faulty_options_are_refused(options, message):
     with pytest.raises(mf.ModelError, match=message):
         mf.solve(FlowLine(processing_times=[1, 1], buffers=[1]), **options)
+
+
+def test_a_relative_tolerance_is_not_pretended_for_an_unproven_measure():
+    fluid = {"model": "quality_line", "failure_rates": [0.01, 0.01], "repair_rates": [0.1, 0.1], "buffers": [5]}
+    with pytest.raises(mf.ConvergenceError, match="throughput has no proven bound"):
+        mf.solve(fluid, relative_tolerance=1e-6)
