@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,9 @@ from markovflow.chain import Chain
 from markovflow.errors import ModelError, show
 from markovflow.expectations import Weights
 from markovflow.modeling.family import Family, measures_from
+
+if TYPE_CHECKING:
+    from markovflow.analysis.passage import PassageTime
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,9 @@ class Solution:
         How the distribution was found. The names may change between releases.
     chain : Chain
     model : family or None
+    passage_times : dict
+        The whole distributions of the times that the model was asked for, such as a polling system's ``"wait"``,
+        each like a result of ``passage_time``.
 
     A model that is not one stationary chain has None for ``distribution``, ``error_bound`` and ``chain``. A measure
     without a proof is absent from ``bounds``.
@@ -67,6 +73,7 @@ class Solution:
     error_bound: float | Any = None
     chain: Chain | Any = None
     model: Family | None = None
+    passage_times: dict[str, PassageTime] = field(default_factory=dict)
     _weights: Weights | Any = None
 
     def expectation(self, values: ArrayLike | Callable[..., Any]) -> Expectation:
@@ -144,8 +151,18 @@ def measure(chain: Chain, weights: Weights) -> Solution:
 
 
 def with_measures(solution: Solution, results: Mapping[str, Any]) -> Solution:
-    """Return a solution with more measures. Those that are ``Bounded`` get a bound; the others are unproven."""
+    """Return a solution with more measures. Those that are ``Bounded`` get a bound; the others are unproven.
+
+    A result that is a whole distribution goes to ``passage_times``.
+    """
+    times = {name: result for name, result in results.items() if hasattr(result, "cdf")}
+    results = {name: result for name, result in results.items() if name not in times}
     proven = {name: result.plain() for name, result in results.items() if isinstance(result, Bounded)}
     values = {name: proven[name].value if name in proven else result for name, result in results.items()}
     bounds = {name: result.bound for name, result in proven.items()}
-    return replace(solution, measures=solution.measures | values, bounds=solution.bounds | bounds)
+    return replace(
+        solution,
+        measures=solution.measures | values,
+        bounds=solution.bounds | bounds,
+        passage_times=solution.passage_times | times,
+    )

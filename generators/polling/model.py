@@ -12,6 +12,7 @@ from markovflow.modeling import checks
 from markovflow.modeling.clocks import Clocks, worst_rounding
 from markovflow.modeling.family import Family, Measure, declare
 from markovflow.modeling.phase_type import PhaseType, Time, decimal_value, rounding_of, time, time_or_none
+from markovflow.solution import Solution
 from markovflow.statespace.description import Description, Size
 from markovflow.statespace.packing import Variable
 
@@ -43,6 +44,10 @@ def _setup_times(value: Any, place: str) -> Any:
         tuple(0 if i == j else setup(entry, f"{place}[{i}][{j}]") for j, entry in enumerate(row))
         for i, row in enumerate(rows)
     )
+
+
+def _wait_measure(name: str, meaning: str) -> Measure:
+    return Measure(name, meaning, applies=lambda model: model.wait_distribution, further=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +124,10 @@ class Polling(Family):
     roving: bool = field(
         default=False, metadata=declare(checks.flag, "true: the server calls at empty queues too, and never rests")
     )
+    wait_distribution: bool = field(
+        default=False,
+        metadata=declare(checks.flag, "true: also find the distribution of the wait, which takes much longer"),
+    )
 
     _measures = (
         Measure("throughput", "jobs finished per unit of time", lambda mean: mean.throughputs.sum()),
@@ -136,6 +145,10 @@ class Polling(Family):
         Measure("busy_fraction", "share of time that the server serves"),
         Measure("setup_fraction", "share of time that it sets up"),
         Measure("idle_fraction", "share of time that it rests"),
+        _wait_measure("wait_variances", "variance of an accepted job's wait, for each queue"),
+        _wait_measure("wait_p95", "95th percentile of that wait, for each queue"),
+        _wait_measure("overall_wait_variance", "variance of the wait over all jobs"),
+        _wait_measure("overall_wait_p95", "95th percentile of the wait over all jobs"),
     )
 
     def _check(self) -> None:
@@ -154,6 +167,13 @@ class Polling(Family):
             raise ModelError(f"roving needs a fixed route, but policy is {self.policy!r}; use 'cyclic' or 'table'")
         if self.roving and not any(setups[route[step - 1]][route[step]] for step in range(len(route))):
             raise ModelError("with roving, a round of empty queues would take no time; give a setup on it a time")
+
+    def _further_measures(self, solution: Solution) -> dict[str, Any]:
+        if not self.wait_distribution:
+            return {}
+        from .waits import wait_measures
+
+        return wait_measures(solution, self._route())
 
     def _each(self, key: str) -> tuple[Any, ...]:
         """Return a parameter's value for each queue."""

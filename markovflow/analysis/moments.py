@@ -1,0 +1,119 @@
+"""The first two moments of a passage time T, proven, from stationary distributions.
+
+Send the chain back to its start whenever it has ended. In the long run, the time on the way per restart is E[T], and
+it is spread over the states as some distribution v. What is left of a passage seen at a random moment has the mean
+E_v[T], so E[T^2] = 2 E[T] E_v[T], less E[T] in discrete time. Nothing is subtracted and no rate is rounded, so the
+stationary solver's proofs and fallbacks carry over, also to passages that take astronomically long.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Bools, Floats
+from markovflow.bounded import Bounded
+from markovflow.errors import ConvergenceError
+from markovflow.solvers.estimate import Estimate, Goal
+from markovflow.solvers.strategy import solve_irreducible
+from markovflow.sparse import Rates
+from markovflow.statespace.description import TimeKind
+
+RELATIVE_TOLERANCE = 1e-10
+_AIM = 1e-15
+"""The relative error aimed at, which leaves room for the cancellation in a variance."""
+
+_DOUBLE_DOUBLE, _EXTENDED = 1e-25, 1e-295
+
+
+class Passage(NamedTuple):
+    """A chain that is sure to end in a ``final`` state, which it never leaves. The start leads to all the others."""
+
+    rates: Rates
+    final: Bools
+    start: Floats  # to be divided by their sum
+    time: TimeKind
+
+
+class _Cycle:
+    """The chain that restarts from given weights, on the states on the way, through one more state of its own."""
+
+    def __init__(self, passage: Passage, weights: Floats) -> None:
+        rates, final = passage.rates, passage.final
+        speed = math.ldexp(1.0, math.frexp(rates.data.max())[1])
+        restarts = np.ldexp(weights, math.frexp(speed)[1] - math.frexp(weights.sum())[1])
+        blocks = [[rates.to_scipy(), sparse.csr_array(speed * final[:, None])], [sparse.csr_array([restarts]), None]]
+        self._rates = Rates.from_scipy(sparse.block_array(blocks, format="csr"))
+        # Leave out the final states that only a start in them reaches.
+        entered = ~final
+        entered[rates.indices] = True
+        self._states = np.append(np.flatnonzero(entered), rates.size)
+        if not entered.all():
+            self._rates = self._rates.restricted(self._states)
+        self._on_the_way = np.append(~final, False)
+        self._restart_rate = math.fsum(restarts)
+        self._estimate: Estimate | None = None
+
+    def _solve(self, required: float, desired: float) -> Estimate:
+        if self._estimate is None or self._estimate.absolute > required:
+            estimate = solve_irreducible(self._rates, Goal(required, desired), "auto")
+            if self._estimate is None or estimate.absolute < self._estimate.absolute:
+                shares = np.zeros(self._on_the_way.size)
+                shares[self._states] = estimate.distribution
+                self._estimate = estimate._replace(distribution=shares)
+        return self._estimate
+
+    def solve(self, required: float, desired: float, ceiling: float = 1.0) -> tuple[Bounded, Estimate]:
+        """Return the mean time on the way and the shares of time behind it, whose error is to be below ``ceiling``."""
+        estimate = self._solve(min(required * 1e-3, ceiling), min(desired * 1e-4, ceiling))
+        if estimate.distribution[-1] < 2 * estimate.absolute < 1:  # not even the size of the mean is known yet
+            estimate = self._solve(_DOUBLE_DOUBLE, _DOUBLE_DOUBLE)
+        if estimate.distribution[-1] < 2 * estimate.absolute < 1:
+            estimate = self._solve(_EXTENDED, _EXTENDED)
+        restarting = float(estimate.distribution[-1])
+        if estimate.absolute < 0.5:
+            estimate = self._solve(max(required * restarting, _EXTENDED), max(desired * restarting, _EXTENDED))
+        shares = estimate.distribution * self._on_the_way
+        away, home = (
+            Bounded(mass, (estimate.relative + ROUNDOFF) * mass + estimate.absolute + TINY)
+            for mass in (math.fsum(shares), float(estimate.distribution[-1]))
+        )
+        return away / home / self._restart_rate, estimate._replace(distribution=shares)
+
+
+def moments_of(passage: Passage) -> tuple[Bounded, Bounded]:
+    """Return E[T] and E[T^2] / E[T], which cannot overflow, each proven to ``RELATIVE_TOLERANCE``."""
+    weights = passage.start * ~passage.final
+    if not weights.any():
+        return Bounded(0.0, 0.0), Bounded(0.0, 0.0)
+    required = RELATIVE_TOLERANCE / 100
+    with np.errstate(all="ignore"):
+        cycle = _Cycle(passage, weights)
+        mean, shares = cycle.solve(required, _AIM)
+        _require(mean, "mean", shares)
+        # An error in v counts for as much as the longest mean from any state, which is less than their sum.
+        everywhere = (~passage.final).astype(np.float64)
+        average = _Cycle(passage, everywhere).solve(1e-3, 1e-3)[0]
+        longest = float(average.value + average.bound) * everywhere.sum()
+        ceiling = max(required * float(mean.value) / longest / 16, _EXTENDED) if longest < np.inf else _EXTENDED
+        mean, shares = cycle.solve(required, _AIM, ceiling)
+        del cycle
+        # Every state gets some weight, so that the chain stays irreducible.
+        away = math.fsum(shares.distribution)
+        floor = max(shares.absolute / everywhere.sum(), 1e-290 / max(min(passage.rates.data.max(), 1.0), 1e-200))
+        rest, last = _Cycle(passage, np.maximum(shares.distribution[:-1], floor * everywhere)).solve(required, _AIM)
+        misplaced = 4 * (shares.absolute + floor * everywhere.sum()) / away * longest
+        rest = Bounded(rest.value, (rest.bound + 2 * shares.relative * rest.value + misplaced) * SAFETY)
+        ratio = 2 * rest - (passage.time == "discrete")
+        _require(ratio, "second moment", last)
+        return (mean * math.fsum(weights) / math.fsum(passage.start)).plain(), ratio.plain()
+
+
+def _require(moment: Bounded, name: str, estimate: Estimate) -> None:
+    if not moment.bound <= RELATIVE_TOLERANCE / 2 * moment.value < np.inf:
+        raise ConvergenceError(
+            f"the {name} of the passage time cannot be proven to a relative {RELATIVE_TOLERANCE:g} "
+            f"({'; '.join(estimate.attempts) or 'it is at the limit of double precision'}); "
+            "choose a target that is less rare, or make the model smaller"
+        )

@@ -1,0 +1,196 @@
+"""``transient``: a model's distribution and measures over time."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markovflow.accuracy import Accuracy
+from markovflow.analysis.evolution import Evolution, evolve
+from markovflow.analysis.selection import numbers_in, start_of
+from markovflow.api import build
+from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
+from markovflow.bounded import Bounded
+from markovflow.chain import Chain, Initial
+from markovflow.errors import ConvergenceError, ModelError, show, suggest
+from markovflow.expectations import distortion_of
+from markovflow.modeling.family import measures_from
+from markovflow.resources import memory_guard
+from markovflow.sources import Model
+from markovflow.statespace.description import TimeKind
+from markovflow.statespace.rewards import Rewards
+
+MOST_TIMES = 100_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Transient:
+    """A chain's course over time. Every array has a row, or an entry, for each of ``times``.
+
+    Attributes
+    ----------
+    times : array
+    distributions : array
+        The probability of each state.
+    error_bound : float
+        Proven: no row of ``distributions`` has a larger sum of absolute errors.
+    occupancies : array
+        The mean time spent in each state so far. In discrete time, slots 0 to t - 1 count.
+    measures, bounds : dict
+        The model's measures, and proven bounds on their errors. A ratio, such as ``mean_sojourn``, is the ratio of
+        the means at that moment: it describes a job only in the long run.
+    accumulated, accumulated_bounds : dict
+        The integral so far of each measure that is not a ratio. That of ``throughput`` is the mean output.
+    chain : Chain
+    """
+
+    times: Floats
+    distributions: Floats
+    error_bound: float
+    occupancies: Floats
+    measures: dict[str, Floats]
+    bounds: dict[str, Floats]
+    accumulated: dict[str, Floats]
+    accumulated_bounds: dict[str, Floats]
+    chain: Chain
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, measures: Iterable[str] | None = None) -> Any:
+        """Draw the measures (by default, all but the ratios), save the picture if a path is given, and return it."""
+        from markovflow.plots.course import plot_transient
+
+        return plot_transient(self, self._chosen(measures), path)
+
+    def _chosen(self, measures: Iterable[str] | None) -> list[str]:
+        """Check a user's choice of measures."""
+        names = list(self.accumulated if measures is None else [measures] if isinstance(measures, str) else measures)
+        for name in names:
+            if name not in self.measures:
+                raise ModelError(f"measures has the unknown name {show(name)}; {suggest(name, self.measures)}")
+        return names
+
+    def __repr__(self) -> str:
+        return f"<Transient: {self.times.size:,} times, {self.chain.size:,} states, error {self.error_bound:.1e}>"
+
+
+def transient(
+    model: Model,
+    times: ArrayLike,
+    *,
+    initial: Initial | None = None,
+    tolerance: float = 1e-10,
+    max_states: int | None = None,
+) -> Transient:
+    """Return a model's distribution and measures at given times, with proven error bounds.
+
+    Parameters
+    ----------
+    model, max_states
+        As for ``build``.
+    times
+        One time or a list, in any order. For a discrete-time chain, whole numbers of slots.
+    initial
+        An index, a state (a tuple) or a distribution (an array). It defaults to ``chain.initial``.
+    tolerance
+        The most that ``error_bound`` may be.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance cannot be proven, or a time is too far off for a chain that does not settle.
+
+    Examples
+    --------
+    >>> machine = Chain.from_generator([[-1, 1], [3, -3]])
+    >>> transient(machine, [0, 0.25, 100], initial=0).distributions[:, 0].round(6).tolist()
+    [1.0, 0.84197, 0.75]
+    """
+    tolerance = Accuracy.of(tolerance, None, None).tolerance
+    moments = _checked(times, "continuous")
+    chain = build(model, max_states=max_states)
+    _checked(moments, chain.time)
+    start, start_error = start_of(chain, initial)
+    with memory_guard():
+        course = evolve(chain._rates, chain.time, start, moments, tolerance)
+        error_bound = float(course.errors.max())
+        if not error_bound <= tolerance:
+            raise ConvergenceError(
+                f"the best proven error bound is {error_bound:.2g}, above the tolerance {tolerance:g}; ask for less"
+            )
+        now, so_far = _measures(chain, moments, course, start_error)
+    # A discrete-time row that exceeds 1 by a rounding leaves specks below 0.
+    specks = -np.minimum(course.distributions.min(axis=1), 0.0).sum() * chain.size * SAFETY
+    if specks and error_bound + specks <= tolerance:
+        np.maximum(course.distributions, 0.0, out=course.distributions)
+        error_bound += float(specks)
+    return Transient(
+        times=moments,
+        distributions=course.distributions,
+        error_bound=error_bound,
+        occupancies=course.occupancies,
+        measures={name: series.value for name, series in now.items()},
+        bounds={name: series.bound for name, series in now.items()},
+        accumulated={name: series.value for name, series in so_far.items()},
+        accumulated_bounds={name: series.bound for name, series in so_far.items()},
+        chain=chain,
+    )
+
+
+def _checked(times: ArrayLike, kind: TimeKind) -> Floats:
+    moments = np.atleast_1d(numbers_in(times, "times"))
+    if moments.ndim != 1 or not 1 <= moments.size <= MOST_TIMES:
+        raise ModelError(f"times has shape {moments.shape}; give a list of 1 to {MOST_TIMES:,} times")
+    for faulty, cure in (
+        ((moments < 0) | (moments > 1e100), "a time lies between 0 and 1e100 (for the long run, use solve)"),
+        ((moments != np.floor(moments)) & (kind == "discrete"), "this chain moves in slots, so give whole numbers"),
+    ):
+        if faulty.any():
+            raise ModelError(f"times[{faulty.argmax()}] is {moments[faulty.argmax()]:.15g}; {cure}")
+    return moments
+
+
+def _measures(
+    chain: Chain, times: Floats, course: Evolution, start_error: float
+) -> tuple[dict[str, Bounded], dict[str, Bounded]]:
+    """Return the measures at each time, and accumulated until then, with bounds that hold for the user's model."""
+    rewards = chain._rewards()
+    if rewards is None:
+        return {}, {}
+    # Rounding the rates moves a distribution by twice their error in each step, and the long run by a distortion.
+    long_run = 2 * distortion_of(chain._rate_error, 2 * chain.size)
+    drift = 2 * (chain._rate_error * course.steps + start_error) + 4 * long_run * course.settled
+    now = _means(rewards, course.distributions, course.errors + drift)
+    so_far = _means(rewards, course.occupancies, course.occupancy_errors + drift * times)
+
+    def measures_at(columns: Any) -> dict[str, Any]:
+        return measures_from(chain.model, {name: columns[place] for name, place in rewards.places.items()})
+
+    def stacked(rows: list[dict[str, Bounded]], name: str) -> Bounded:
+        return Bounded(np.array([row[name].value for row in rows]), np.array([row[name].bound for row in rows]))
+
+    with np.errstate(all="ignore"):  # a ratio may be 0 / 0 at first
+        # An integral can be moved inside a formula only if that is affine, which shows at two unrelated points.
+        one, other = 1 + np.random.default_rng(0).random((2, rewards.width))
+        left, middle, right = (measures_at(point) for point in (one, (one + other) / 2, other))
+        affine = [name for name in middle if np.allclose(left[name] + right[name], 2 * middle[name], 1e-12, 1e-12)]
+        instants = [measures_at(now[row]) for row in range(times.size)]
+        averages = [measures_at(so_far[row] / (time or 1.0)) for row, time in enumerate(times)]
+        totals = [{name: row[name] * time for name in affine} for row, time in zip(averages, times, strict=True)]
+    return {name: stacked(instants, name) for name in middle}, {name: stacked(totals, name) for name in affine}
+
+
+def _means(rewards: Rewards, weights: Floats, errors: Floats) -> Bounded:
+    """Return ``weights @ rewards``, where each row of weights has a sum of absolute errors within ``errors``."""
+    sums, sizes = np.zeros((2, len(weights), rewards.width))
+    largest, blocks, longest = np.zeros(rewards.width), 0, 0
+    for first, block in rewards.blocks(0, weights.shape[1]):
+        part = weights[:, first : first + len(block)]
+        sums += part @ block
+        sizes += abs(part) @ abs(block)
+        largest, blocks, longest = np.maximum(largest, abs(block).max(axis=0)), blocks + 1, max(longest, len(block))
+    rounding = rewards.rounding + (longest + blocks) * ROUNDOFF
+    return Bounded(sums, (np.outer(errors + TINY, largest) + rounding * sizes) * SAFETY)

@@ -1,0 +1,105 @@
+"""The arguments and the output that ``transient``, ``passage`` and ``absorption`` share."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from markovflow import __version__
+from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.errors import ModelError, show
+
+if TYPE_CHECKING:
+    from markovflow.chain import Chain
+
+CONDITION = "a condition such as 'buffer[0] >= 5 and buffer[1] == 0'"
+
+_MOST_POINTS = 100_000
+
+
+def add_analysis_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the model's arguments, --initial and --json."""
+    add_model_arguments(parser)
+    parser.add_argument(
+        "--initial",
+        metavar="STATE",
+        help="start from a state's index, or from the one state that meets a condition (by default, the model's start)",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object, in full doubles")
+
+
+def add_plot_argument(parser: argparse.ArgumentParser, what: str) -> None:
+    """Add --plot."""
+    parser.add_argument("--plot", metavar="FILE", help=f"also draw {what}, as .png, .svg or .pdf")
+
+
+def chain_and_start(options: argparse.Namespace) -> tuple[Chain, int | None]:
+    """Return the model's chain, and the state that --initial names."""
+    from markovflow.analysis.selection import states_in
+    from markovflow.api import build
+    from markovflow.plots.canvas import check_destination
+
+    if getattr(options, "plot", None) is not None:
+        check_destination(options.plot)
+    chain = build(model_of(options), max_states=options.max_states)
+    if options.initial is None:
+        return chain, None
+    if re.fullmatch(r"\s*-?[0-9]{1,18}\s*", options.initial):
+        return chain, int(options.initial)
+    states = states_in(chain, options.initial, "--initial").nonzero()[0]
+    if states.size != 1:
+        free = [name for name in chain.variables if len(set(chain._column(name)[states[:10_000]])) > 1]
+        cure = f"also fix {', '.join(free)}" if free else "check the values"
+        raise ModelError(f"--initial is {show(options.initial)}, which {states.size:,} states meet, not one; {cure}")
+    return chain, int(states[0])
+
+
+def numbers_of(text: str, flag: str) -> list[float]:
+    """Read numbers and ranges FIRST:LAST:STEP, both ends included, with commas between them."""
+    from fractions import Fraction
+
+    numbers: list[float] = []
+    for entry in text.split(","):
+        try:
+            parts = [Fraction(repr(float(part))) for part in entry.split(":")]
+        except ValueError:
+            parts = []
+        if len(parts) not in (1, 3) or (len(parts) == 3 and not (parts[2] > 0 and parts[0] <= parts[1])):
+            raise ModelError(f"{flag} has the entry {show(entry)}; give numbers or FIRST:LAST:STEP, as in 1,5,10:50:10")
+        first, last, step = parts if len(parts) == 3 else (parts[0], parts[0], Fraction(1))
+        count = (last - first) // step + 1
+        if len(numbers) + count > _MOST_POINTS:
+            raise ModelError(f"{flag} names more than {_MOST_POINTS:,} numbers; use a longer step")
+        numbers += [float(first + index * step) for index in range(count)]
+    return numbers
+
+
+def print_json(chain: Chain, results: dict[str, Any]) -> None:
+    """Print results after the keys that say what they are about."""
+    from markovflow.io.json_report import dumps
+
+    model = chain.model.to_dict() if chain.model else None
+    print(
+        dumps(
+            {"version": __version__, "model": model, "states": chain.size, "transitions": chain.transitions} | results
+        )
+    )
+
+
+def print_table(chain: Chain, note: str, rows: Iterable[Sequence[str]]) -> None:
+    """Print what was analysed, a note, and rows in aligned columns."""
+    table = list(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    name = chain.model.family if chain.model else "chain"
+    print(f"{name}: {chain.size:,} states, {chain.transitions:,} transitions\n{note}\n")
+    for row in table:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def proven(value: float, bound: float) -> tuple[str, str]:
+    """Return the cells of a value and its bound."""
+    from markovflow.io.table import proven_digits, rounded_up
+
+    return proven_digits(float(value), float(bound)), rounded_up(float(bound))

@@ -1,0 +1,36 @@
+"""Print the probability that each of several conditions is met first, with proven error bounds."""
+
+import argparse
+
+from markovflow.cli import analysis_options as shared
+from markovflow.cli.terminal import showing_progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_analysis_arguments(parser)
+    parser.add_argument(
+        "--target",
+        action="append",
+        metavar="CONDITION",
+        help=f"{shared.CONDITION}; repeat it for each outcome (by default, the outcomes are the closed classes)",
+    )
+    parser.add_argument(
+        "--tolerance", type=float, default=1e-10, metavar="T", help="the most that the errors may add up to (1e-10)"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    from markovflow.analysis.absorption import absorption_probabilities
+
+    with showing_progress():
+        chain, initial = shared.chain_and_start(options)
+        result = absorption_probabilities(chain, options.target, initial=initial, tolerance=options.tolerance)
+    names = options.target or [f"class of state {states[0]}" for states in result.states]
+    sizes = [states.size for states in result.states]
+    if options.json:
+        report = {"targets": names, "sizes": sizes, "probabilities": result.probabilities, "bounds": result.bounds}
+        shared.print_json(chain, report)
+    else:
+        outcomes = zip(names, sizes, result.probabilities, result.bounds, strict=True)
+        rows = [(name, f"{size:,}", *shared.proven(chance, bound)) for name, size, chance, bound in outcomes]
+        shared.print_table(chain, "which is reached first", [("target", "states", "probability", "bound"), *rows])

@@ -1,0 +1,52 @@
+"""Print the distribution of the time until a model first meets a condition."""
+
+import argparse
+import math
+
+from markovflow.cli import analysis_options as shared
+from markovflow.cli.terminal import showing_progress
+from markovflow.errors import ModelError, show
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_analysis_arguments(parser)
+    parser.add_argument("--target", required=True, metavar="CONDITION", help=shared.CONDITION)
+    parser.add_argument(
+        "--quantiles", default="0.5,0.95", metavar="P,...", help="the quantiles to find (0.5,0.95); '' for none"
+    )
+    parser.add_argument(
+        "--times", default="", metavar="T,...", help="times, or ranges FIRST:LAST:STEP, at which to give P(T <= t)"
+    )
+    shared.add_plot_argument(parser, "the distribution")
+
+
+def run(options: argparse.Namespace) -> None:
+    from markovflow.analysis.passage import passage_time
+    from markovflow.analysis.selection import states_in
+
+    levels = shared.numbers_of(options.quantiles, "--quantiles") if options.quantiles else []
+    times = shared.numbers_of(options.times, "--times") if options.times else []
+    if not all(0 <= level < 1 for level in levels):
+        raise ModelError(f"--quantiles is {show(options.quantiles)}; give probabilities below 1, as in 0.5,0.95")
+    with showing_progress():
+        chain, initial = shared.chain_and_start(options)
+        target = states_in(chain, options.target, "--target")
+        result = passage_time(chain, target, initial=initial)
+        quantiles, chances = result.quantile(levels), result.cdf(times)
+    values = {"probability": result.probability, "mean": result.mean, "variance": result.variance}
+    if options.json:
+        curve = {"levels": levels, "quantiles": quantiles, "times": times, "cdf": chances}
+        shared.print_json(chain, {"target": options.target, **values, "bounds": result.bounds, **curve})
+    else:
+        rows = [("measure", "value", "bound")]
+        for name, value in values.items():
+            cells = shared.proven(value, result.bounds[name]) if name in result.bounds else ("infinite", "")
+            rows.append((name, *cells))
+        for name, points, found in (("quantile", levels, quantiles), ("cdf", times, chances)):
+            for point, value in zip(points, found, strict=True):
+                cells = (f"{value:.9g}", "unproven") if value < math.inf else ("infinite", "")
+                rows.append((f"{name}({point:.15g})", *cells))
+        note = f"time until {options.target.strip()}, which {target.sum():,} of the states meet"
+        shared.print_table(chain, note + "; it may never be reached" * ("mean" not in result.bounds), rows)
+    if options.plot:
+        result.plot(options.plot)

@@ -1,0 +1,67 @@
+"""Print a model's measures at given times after its start, with proven error bounds."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from markovflow.cli import analysis_options as shared
+from markovflow.cli.terminal import showing_progress
+
+if TYPE_CHECKING:
+    from markovflow.analysis.transient import Transient
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shared.add_analysis_arguments(parser)
+    parser.add_argument(
+        "--times", required=True, metavar="T,...", help="times, or ranges FIRST:LAST:STEP, as in 1,5,10:50:10"
+    )
+    parser.add_argument("--measures", metavar="A,B", help="the measures to show (by default, all but the ratios)")
+    parser.add_argument(
+        "--tolerance", type=float, default=1e-10, metavar="T", help="the most that the error bound may be (1e-10)"
+    )
+    shared.add_plot_argument(parser, "the measures over time")
+
+
+def run(options: argparse.Namespace) -> None:
+    from markovflow.analysis.transient import transient
+    from markovflow.io.table import rounded_up
+
+    times = shared.numbers_of(options.times, "--times")
+    with showing_progress():
+        chain, initial = shared.chain_and_start(options)
+        result = transient(chain, times, initial=initial, tolerance=options.tolerance)
+    names = result._chosen(None if options.measures is None else map(str.strip, options.measures.split(",")))
+    if options.json:
+        report = {"times": result.times, "error_bound": result.error_bound}
+        for key in ("measures", "bounds", "accumulated", "accumulated_bounds"):
+            report[key] = {name: values for name, values in getattr(result, key).items() if name in names}
+        shared.print_json(chain, report | ({} if result.measures else {"distributions": result.distributions}))
+    else:
+        note = f"proven error of each distribution: at most {rounded_up(result.error_bound)}"
+        shared.print_table(chain, note, _measure_rows(result, names) if result.measures else _state_rows(result))
+    if options.plot:
+        result.plot(options.plot, measures=names)
+
+
+def _measure_rows(result: Transient, names: list[str]) -> Iterator[tuple[str, ...]]:
+    import numpy as np
+
+    yield "measure", "time", "value", "bound", "accumulated", "bound"
+    for name in names:
+        for entry in np.ndindex(result.measures[name].shape[1:]):
+            for row, time in enumerate(result.times):
+                place, total = (row, *entry), ("", "")
+                if name in result.accumulated:
+                    total = shared.proven(result.accumulated[name][place], result.accumulated_bounds[name][place])
+                now = shared.proven(result.measures[name][place], result.bounds[name][place])
+                yield f"{name}{list(entry) or ''}", f"{time:.15g}", *now, *total
+
+
+def _state_rows(result: Transient) -> Iterator[tuple[str, ...]]:
+    yield "state", "time", "probability"
+    for state, chances in enumerate(result.distributions.T):
+        for time, chance in zip(result.times, chances, strict=True):
+            yield str(state), f"{time:.15g}", shared.proven(chance, result.error_bound)[0]
