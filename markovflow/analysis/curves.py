@@ -14,10 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from markovflow import progress
-from markovflow.analysis.moments import Passage, moments_of
+from markovflow.analysis.moments import Moments, Passage, moments_of
 from markovflow.analysis.uniformisation import Walk, poisson_span, poisson_window, step_length
 from markovflow.arrays import Bools, Floats
-from markovflow.bounded import Bounded
 from markovflow.errors import ConvergenceError
 from markovflow.resources import require_memory
 
@@ -52,12 +51,13 @@ class Mixture(NamedTuple):
 class PassageCurve:
     """The law of the time at which a passage ends in ``target``, which holds some of its final states."""
 
-    def __init__(self, passage: Passage, target: Bools, chance: float, moments: tuple[Bounded, Bounded] | None) -> None:
+    def __init__(self, passage: Passage, target: Bools, chance: float, moments: Moments | None) -> None:
         self._passage, self._chance, self._moments = passage, chance, moments
         self._length = step_length(passage.rates, passage.time)
         self._groups = np.stack([~passage.final, target, passage.final & ~target], axis=1).astype(np.float64)
         self._walk: Walk | None = None
-        self._blocks = [(passage.start @ self._groups / passage.start.sum())[None, :]]  # by step, each group's mass
+        # Each group's mass, with a row for each step.
+        self._blocks: list[Floats] = [(passage.start @ self._groups / passage.start.sum())[None, :]]
         self._steps = 0
         self._shape: tuple[int, Floats] | None = None  # an earlier step, and the distribution on the way then
         self._hazards: Floats | None = None  # of arriving and of missing, in every step after the last
@@ -89,7 +89,7 @@ class PassageCurve:
             walk = self._walk = self._walk or Walk(rates, self._passage.time, self._passage.start, 1e-11)
             if rates.size <= MOST_SQUARED and self._steps * walk.cost > 1e6 + rates.size**3 / 4:
                 return False
-            if self._steps > walk.patience(needed) and needed > 2 * self._steps:
+            if walk.hopeless(needed):
                 raise ConvergenceError(
                     f"the distribution at time {needed * self._length:.3g} is {needed:.2g} steps away, and after "
                     f"{self._steps:,} its tail has not settled; ask for earlier times, slow down the model's fastest "
@@ -103,7 +103,7 @@ class PassageCurve:
             except BaseException:  # after Ctrl-C the walk may be ahead of its record: begin again
                 self._walk, self._steps, self._shape, self._blocks = None, 0, None, [self._blocks[0][:1]]
                 raise
-            if needed > 2 * self._steps + 1000 and (self._shape is None or self._steps >= 1.25 * self._shape[0]):
+            if self._shape is None or self._steps >= 1.25 * self._shape[0]:
                 self._look_for_tail(rows[-1] * self._groups[:, _ON_THE_WAY])
         return True
 
@@ -118,9 +118,9 @@ class PassageCurve:
             return
         hazards = shape @ (self._passage.rates.to_scipy() @ self._groups[:, _ARRIVED:]) * self._length
         hazard, history = float(hazards.sum()), self._history()
-        if not 1e-300 < hazard < 1:
+        if not 1e-300 < hazard < 0.01:  # a steeper tail is soon walked to its end
             return
-        mean, ratio = self._moments = self._moments or moments_of(self._passage)
+        mean, ratio, _ = self._moments = self._moments or moments_of(self._passage)
         survival = history[:-1, _ON_THE_WAY]
         steps = survival.sum() + left / hazard
         # With K steps in all, this is E[K (K + 1)] / E[K].

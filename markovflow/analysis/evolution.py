@@ -16,6 +16,9 @@ from markovflow.solvers.reducible import long_run
 from markovflow.sparse import Rates
 from markovflow.statespace.description import TimeKind
 
+_ALWAYS_TAKEN = 2_000_000
+"""A horizon of up to this many steps is never refused, however large the chain."""
+
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
@@ -83,7 +86,7 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
 
     while waiting or windows:
         begin = walk.taken
-        if begin > walk.patience(needed) and not needed <= 2 * begin:
+        if needed > _ALWAYS_TAKEN and walk.hopeless(needed):
             raise ConvergenceError(
                 f"time {times.max():g} is {needed:.2g} steps away, and after {begin:,} the chain has not settled into "
                 "its long run; ask for earlier times, or slow down the model's fastest transitions"
@@ -111,7 +114,8 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
             finish(index, walk.error)
 
         worthwhile = needed - end > max(1000, 3e7 / walk.cost)
-        found = limit.reached(rows, walk.growth) if worthwhile else None
+        # Rows above 1 could double an error only after some 1e15 slots. Beyond that they count as summing to 1.
+        found = limit.reached(rows, min(walk.growth_in(needed), 2 * walk.growth)) if worthwhile else None
         if found is not None:
             stationary, error = found
             for index, (window, more) in windows.items():

@@ -6,16 +6,19 @@ E_v[T], so E[T^2] = 2 E[T] E_v[T], less E[T] in discrete time. Nothing is subtra
 stationary solver's proofs and fallbacks carry over, also to passages that take astronomically long.
 """
 
+import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from markovflow.analysis.uniformisation import stay_chances
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Bools, Floats
 from markovflow.bounded import Bounded
 from markovflow.errors import ConvergenceError
 from markovflow.solvers.estimate import Estimate, Goal
+from markovflow.solvers.poisson import Poisson
 from markovflow.solvers.strategy import solve_irreducible
 from markovflow.sparse import Rates
 from markovflow.statespace.description import TimeKind
@@ -34,6 +37,14 @@ class Passage(NamedTuple):
     final: Bools
     start: Floats  # to be divided by their sum
     time: TimeKind
+
+
+class Moments(NamedTuple):
+    """E[T], then E[T^2] / E[T], which cannot overflow, and the variance."""
+
+    mean: Bounded
+    ratio: Bounded
+    variance: Bounded
 
 
 class _Cycle:
@@ -75,18 +86,55 @@ class _Cycle:
         if estimate.absolute < 0.5:
             estimate = self._solve(max(required * restarting, _EXTENDED), max(desired * restarting, _EXTENDED))
         shares = estimate.distribution * self._on_the_way
-        away, home = (
-            Bounded(mass, (estimate.relative + ROUNDOFF) * mass + estimate.absolute + TINY)
-            for mass in (math.fsum(shares), float(estimate.distribution[-1]))
-        )
-        return away / home / self._restart_rate, estimate._replace(distribution=shares)
+        mean = _mass(estimate, self._on_the_way) / _mass(estimate, [-1]) / self._restart_rate
+        return mean, estimate._replace(distribution=shares)
+
+    def variance(self, passage: Passage, mean: Bounded) -> Bounded:
+        """Return the variance as a sum of squares, for a time so regular that E[T^2] - E[T]^2 cancels.
+
+        With m the mean time left from each state, the time so far plus m is a martingale that ends at T. So the
+        variance is that of m at the start, plus the mean sum of the martingale's squared jumps.
+        """
+        estimate, rates, slot = self._solve(1.0, 1.0), passage.rates, float(passage.time == "discrete")
+        on_the_way, size = self._on_the_way[self._states], rates.size
+        potential = Poisson(self._rates, estimate.distribution[self._states]).solve(on_the_way - 1.0, _DOUBLE_DOUBLE)
+        # The potential is a multiple of m plus a constant. A final state that the cycle lacks is like any other.
+        end = int(on_the_way.argmin())
+        places = np.full(size + 1, end)
+        places[self._states] = np.arange(self._states.size)
+        scale = _mass(estimate, ~self._on_the_way)
+
+        def rise(sources: Any, targets: Any) -> Bounded:
+            high, low = (Bounded(part[targets], 0.0) - Bounded(part[sources], 0.0) for part in potential.values)
+            return (high + low + Bounded(0.0, potential.bound[targets] + potential.bound[sources])) / scale
+
+        def total(weights: Floats, values: Bounded, error: float) -> Bounded:
+            terms = values * weights
+            return Bounded(math.fsum(terms.value), (terms.bound.sum() + error * abs(terms.value).sum()) * SAFETY)
+
+        degrees = np.diff(rates.indptr)
+        sources = np.repeat(np.arange(size), degrees)
+        jumps = rise(places[sources], places[rates.indices]) + slot
+        stays = Bounded(stay_chances(rates, slot)[0] * ~passage.final, (2 * (degrees + 1.0) * ROUNDOFF) ** 2) * slot
+        spread = Bounded(0.0, 0.0)
+        for states, squares in ((sources, jumps * jumps * rates.data), (np.arange(size), stays)):
+            spread += total(estimate.distribution[states], squares, estimate.relative + ROUNDOFF)
+            spread += Bounded(0.0, estimate.absolute * np.bincount(states, abs(squares.value) + squares.bound).max())
+        offsets = rise(end, places[:-1]) - mean
+        at_start = total(passage.start, offsets * offsets, ROUNDOFF) / math.fsum(passage.start)
+        return at_start + mean * spread / _mass(estimate, self._on_the_way)
 
 
-def moments_of(passage: Passage) -> tuple[Bounded, Bounded]:
-    """Return E[T] and E[T^2] / E[T], which cannot overflow, each proven to ``RELATIVE_TOLERANCE``."""
+def _mass(estimate: Estimate, states: Any) -> Bounded:
+    mass = math.fsum(estimate.distribution[states])
+    return Bounded(mass, (estimate.relative + ROUNDOFF) * mass + estimate.absolute + TINY)
+
+
+def moments_of(passage: Passage) -> Moments:
+    """Return the moments. E[T] and E[T^2] are proven to ``RELATIVE_TOLERANCE``, and the variance if it can be."""
     weights = passage.start * ~passage.final
     if not weights.any():
-        return Bounded(0.0, 0.0), Bounded(0.0, 0.0)
+        return Moments(*[Bounded(0.0, 0.0)] * 3)
     required = RELATIVE_TOLERANCE / 100
     with np.errstate(all="ignore"):
         cycle = _Cycle(passage, weights)
@@ -98,7 +146,6 @@ def moments_of(passage: Passage) -> tuple[Bounded, Bounded]:
         longest = float(average.value + average.bound) * everywhere.sum()
         ceiling = max(required * float(mean.value) / longest / 16, _EXTENDED) if longest < np.inf else _EXTENDED
         mean, shares = cycle.solve(required, _AIM, ceiling)
-        del cycle
         # Every state gets some weight, so that the chain stays irreducible.
         away = math.fsum(shares.distribution)
         floor = max(shares.absolute / everywhere.sum(), 1e-290 / max(min(passage.rates.data.max(), 1.0), 1e-200))
@@ -107,7 +154,14 @@ def moments_of(passage: Passage) -> tuple[Bounded, Bounded]:
         rest = Bounded(rest.value, (rest.bound + 2 * shares.relative * rest.value + misplaced) * SAFETY)
         ratio = 2 * rest - (passage.time == "discrete")
         _require(ratio, "second moment", last)
-        return (mean * math.fsum(weights) / math.fsum(passage.start)).plain(), ratio.plain()
+        mean = mean * math.fsum(weights) / math.fsum(passage.start)
+        variance = mean * (ratio - mean)
+        if variance.bound > RELATIVE_TOLERANCE / 10 * variance.value and ratio.value < 1.5 * mean.value:
+            with contextlib.suppress(ConvergenceError):
+                variance = min(variance, cycle.variance(passage, mean), key=lambda number: float(number.bound))
+        if variance.value < variance.bound < np.inf:  # as when the time is certain
+            variance = Bounded(0.0, (abs(variance.value) + variance.bound) * SAFETY)
+        return Moments(mean.plain(), ratio.plain(), variance.plain())
 
 
 def _require(moment: Bounded, name: str, estimate: Estimate) -> None:

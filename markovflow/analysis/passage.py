@@ -142,29 +142,28 @@ def passage_of(
     # By the matrix-forest theorem, a mean or a probability is a ratio of sums of products of a rate from each state.
     distortion = math.expm1(2 * (distortion_of(rate_error, int((~passage.final).sum())) + start_error) * SAFETY)
 
-    def for_model(number: Bounded, factors: int) -> Bounded:
+    def for_model(number: Bounded, size: float, factors: int) -> Bounded:
+        """Allow for a change of ``factors`` distortions in terms that add up to ``size``."""
         stretch = math.expm1(factors * distortion) if distortion < 1 else math.inf
-        return Bounded(number.value, (number.bound + (number.value + number.bound) * stretch) * SAFETY)
+        return Bounded(number.value, (number.bound + size * stretch) * SAFETY) if stretch and size else number
 
-    if (passage.final == target).all():
-        moments = moments_of(passage)
-        chance, mean, variance = Bounded(1.0, 0.0), for_model(moments[0], 1), Bounded(0.0, 0.0)
-        if mean.value:
-            with np.errstate(over="ignore", invalid="ignore"):
-                variance = (mean * (for_model(moments[1], 4) - mean)).plain()
-            if variance.value < variance.bound < math.inf:  # as when the time is certain
-                variance = Bounded(0.0, (abs(variance.value) + variance.bound) * SAFETY)
-        results = {"probability": chance, "mean": mean, "variance": variance}
-    else:
-        moments = None
+    moments = moments_of(passage) if (passage.final == target).all() else None
+    if moments is None:
         labels = np.where(target, 0, TRANSIENT)
-        chance = for_model(first_entries(passage.rates, labels, 1, passage.start, RELATIVE_TOLERANCE)[0], 1).plain()
-        results = {"probability": chance}
+        chance = first_entries(passage.rates, labels, 1, passage.start, RELATIVE_TOLERANCE)[0].plain()
+        results = {"probability": for_model(chance, chance.value + chance.bound, 1)}
+    else:
+        mean, ratio, variance = moments
+        results = {
+            "probability": Bounded(1.0, 0.0),
+            "mean": for_model(mean, mean.value, 1),
+            "variance": for_model(variance, mean.value * ratio.value, 9 if time == "discrete" else 6),
+        }
     values = {"mean": math.inf, "variance": math.inf} | {name: number.value for name, number in results.items()}
     return PassageTime(
         **values,
         bounds={name: float(number.bound) for name, number in results.items()},
-        _curve=PassageCurve(passage, target, chance.value, moments),
+        _curve=PassageCurve(passage, target, values["probability"], moments),
         _time=time,
         _scale=1.0 if time == "discrete" else 1 / float(passage.rates.data.max(initial=1e-300)),
     )

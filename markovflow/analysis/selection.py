@@ -29,7 +29,7 @@ _LONGEST_CONDITION = 10_000
 
 
 def start_of(chain: Chain, initial: Initial | None) -> tuple[Floats, float]:
-    """Return a weight for each state, to be divided by the sum, and how far each may be from the model's, relatively."""
+    """Return a weight for each state, to be divided by the sum, and a bound on the relative error of each."""
     start = chain._start(initial)
     if start is None:
         raise ModelError(

@@ -25,9 +25,9 @@ _LOG_TAIL = 46.0
 _NEGLIGIBLE = 1e-280
 """Smaller probabilities are dropped, since arithmetic near underflow is slow."""
 
-_ALWAYS_ALLOWED = 2_000_000
 _LEAST_PATIENCE = 50_000
-_WORK = 3e9
+_WORK = 5e9
+"""Before a walk is given up it takes this many steps, and visits this many states and transitions."""
 
 
 class Window(NamedTuple):
@@ -68,6 +68,13 @@ def step_length(rates: Rates, time: TimeKind) -> float:
     return 1.0 if time == "discrete" or not rates.data.size else 0.97 / float(rates.row_sums().max())
 
 
+def stay_chances(rates: Rates, length: float) -> tuple[Floats, Floats]:
+    """Return the diagonal of P, rounded, and what rounding took from it."""
+    high, low = np.empty(rates.size), np.empty(rates.size)
+    _find_stays(rates.indptr, rates.data, length, high, low)
+    return high, low
+
+
 class Walk:
     """The vectors ``start P^k`` for k = 0, 1, ..., in blocks, with a proven bound on their rounding errors.
 
@@ -80,8 +87,7 @@ class Walk:
         self.taken = 0
         self.cost = rates.data.size + rates.size + 40
         self._incoming = rates.transposed()
-        self._stay, self._stay_low = np.empty(rates.size), np.empty(rates.size)
-        _find_stays(rates.indptr, rates.data, self.length, self._stay, self._stay_low)
+        self._stay, self._stay_low = stay_chances(rates, self.length)
         # A discrete-time row may exceed 1 by a rounding of the user's, and then errors can grow.
         self._overshoot = max(-float(self._stay.min()), 0.0) * SAFETY
         self._most_in = int(np.diff(self._incoming.indptr).max())
@@ -92,19 +98,24 @@ class Walk:
         self._filled = 0
         self._allowance, self._rounding = allowance, 2 * ROUNDOFF
 
+    def growth_in(self, steps: float) -> float:
+        """Return the most by which so many steps can enlarge a sum of absolute values."""
+        return math.exp(min(2 * self._overshoot * steps, 100.0))
+
     @property
     def growth(self) -> float:
-        """The most by which the steps so far can have enlarged a sum of absolute values."""
-        return math.exp(min(2 * self._overshoot * self.taken, 100.0))
+        """The same for the steps so far."""
+        return self.growth_in(self.taken)
 
     @property
     def error(self) -> float:
         """A bound on the sum of the absolute errors of any vector so far."""
         return (self._rounding + ROUNDOFF) * self.growth**2 * SAFETY
 
-    def patience(self, needed: float) -> float:
-        """Return how many steps to take before giving up, if the answer takes ``needed`` without a short cut."""
-        return math.inf if needed <= _ALWAYS_ALLOWED else max(_WORK / self.cost, _LEAST_PATIENCE)
+    def hopeless(self, needed: float) -> bool:
+        """Return whether to stop waiting for a short cut to an answer that takes ``needed`` steps without one."""
+        patience = max(_WORK / self.cost, _LEAST_PATIENCE)
+        return self.taken > patience and needed > 2 * patience
 
     def advance(self, most: float) -> Floats:
         """Take up to ``most`` steps. Return the vector before each and after the last, valid until the next call."""

@@ -52,8 +52,8 @@ def _draw_cdf(passage: PassageTime, axes: Any) -> None:
 
 def _mark_level(axes: Any, level: float, text: str) -> None:
     axes.axhline(level, color="0.4", linestyle=":", linewidth=1)
-    place = axes.get_yaxis_transform()
-    axes.annotate(text, (0, level), (4, 3), xycoords=place, textcoords="offset points", fontsize=9, color="0.3")
+    place = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points", "horizontalalignment": "right"}
+    axes.annotate(text, (1, level), (-2, 3), fontsize=9, color="0.3", **place)
 
 
 def _grid(passages: Iterable[PassageTime], tail: float) -> tuple[Floats, str]:
