@@ -82,7 +82,7 @@ class PassageCurve:
         """Walk until ``needed`` steps or the tail are known, and return True; or return False if squaring is better."""
         rates = self._passage.rates
         while self._hazards is None and self._steps < needed:
-            if self._blocks[-1][-1, _ON_THE_WAY] < _OVER * self._chance:
+            if self._blocks[-1][-1, _ON_THE_WAY] <= _OVER * self._chance:
                 self._hazards = np.zeros(2)
                 self._blocks[-1][-1, _ON_THE_WAY] = 0.0
                 break
@@ -177,7 +177,7 @@ class PassageCurve:
         vector = flowed(start / start.sum(), steps - whole)
         while len(self._powers) < whole.bit_length():
             last = self._powers[-1]
-            if (last @ self._groups[:, _ON_THE_WAY]).max() < _OVER * self._chance:
+            if (last @ self._groups[:, _ON_THE_WAY]).max() <= _OVER * self._chance:
                 return vector @ last @ self._groups
             require_memory(2 * last.nbytes, "the distribution of this passage time")
             square = last @ last

@@ -16,6 +16,8 @@ from markovflow.solvers.reducible import long_run
 from markovflow.sparse import Rates
 from markovflow.statespace.description import TimeKind
 
+_BATCH = 64
+
 _ALWAYS_TAKEN = 2_000_000
 """A horizon of up to this many steps is never refused, however large the chain."""
 
@@ -64,7 +66,9 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
     """Follow a chain from the weights ``start`` to each of ``times``, aiming at errors below ``tolerance``."""
     size, count = rates.size, times.size
     what = f"{count:,} distributions over {size:,} states"
-    require_memory(8.0 * size * (3 * count + 40) + 12 * rates.data.size, what, "ask for fewer times")
+    require_memory(
+        8.0 * size * (2 * count + min(count, _BATCH) + 30) + 12 * rates.data.size, what, "ask for fewer times"
+    )
     walk = Walk(rates, time, start, tolerance / 4)
     means = np.minimum(times, 1e300 * min(walk.length, 1e8)) / walk.length
     firsts, lasts = np.array([poisson_span(mean) if time == "continuous" else (mean, mean) for mean in means]).T
@@ -99,15 +103,11 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
             window = poisson_window(means[index]) if time == "continuous" else Window(int(means[index]), np.ones(1), 0)
             windows[index] = window, np.append(np.cumsum(window.weights[:0:-1])[::-1], 0.0)
             result.occupancies[index] = passed * walk.length
-        if windows:
-            weights, tails = np.zeros((2, len(windows), end - begin))
-            for row, (window, more) in enumerate(windows.values()):
-                low, high = max(window.first, begin), min(window.end, end)
-                part = slice(low - window.first, high - window.first)
-                weights[row, low - begin : high - begin] = window.weights[part]
-                tails[row, : low - begin], tails[row, low - begin : high - begin] = 1.0, more[part]
+        under_way = list(windows)
+        for batch in (under_way[first : first + _BATCH] for first in range(0, len(windows), _BATCH)):
+            weights, tails = _factors([windows[index] for index in batch], begin, end)
             for total, factors in ((result.distributions, weights), (result.occupancies, tails * walk.length)):
-                for index, share in zip(windows, factors @ rows[:-1], strict=True):
+                for index, share in zip(batch, factors @ rows[:-1], strict=True):
                     total[index] += share
         passed += rows[:-1].sum(axis=0)
         for index in [index for index, (window, _) in windows.items() if window.end <= end]:
@@ -131,3 +131,14 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
     result.errors[:] = result.errors * SAFETY + TINY
     result.occupancy_errors[:] *= SAFETY
     return result
+
+
+def _factors(windows: list[tuple[Window, Floats]], begin: int, end: int) -> tuple[Floats, Floats]:
+    """Return, for each window and each k from ``begin`` to ``end - 1``, the chances of k steps and of more than k."""
+    weights, tails = np.zeros((2, len(windows), end - begin))
+    for row, (window, more) in enumerate(windows):
+        low, high = max(window.first, begin), min(window.end, end)
+        part = slice(low - window.first, high - window.first)
+        weights[row, low - begin : high - begin] = window.weights[part]
+        tails[row, : low - begin], tails[row, low - begin : high - begin] = 1.0, more[part]
+    return weights, tails

@@ -92,7 +92,9 @@ class Walk:
         self._overshoot = max(-float(self._stay.min()), 0.0) * SAFETY
         self._most_in = int(np.diff(self._incoming.indptr).max())
         self._precise_rounding = 8 * ((self._most_in + int(np.diff(rates.indptr).max()) + 4) * ROUNDOFF) ** 2
-        self._rows = np.empty((min(max(2**21 // self.cost, 16), 4096) + 1, rates.size))
+        # Enough steps in a block to hide Python's share, and few enough for Ctrl-C.
+        steps = min(max(2**21 // self.cost, 16), 4096, 2**27 // self.cost + 1)
+        self._rows = np.empty((steps + 1, rates.size))
         self._rows[0] = start / math.fsum(start)
         self._lows = np.zeros((2, rates.size))
         self._filled = 0

@@ -109,6 +109,7 @@ def test_rare_passage_of_a_chain_too_large_to_square():
     size = curves.MOST_SQUARED + 200
     result = mf.passage_time(birth_death(0.8, 1, size), [size - 1], initial=0)
     assert result.mean == pytest.approx(25 * 1.25 ** (size - 1), rel=1e-10)
+    assert result.quantile(0.5) == pytest.approx(result.mean * math.log(2), rel=1e-10)
     assert result.cdf(result.mean) == pytest.approx(1 - math.exp(-1), rel=1e-10)
 
 
@@ -120,7 +121,7 @@ def test_two_slow_scales_are_not_taken_for_one(monkeypatch):
     monkeypatch.setattr(curves, "MOST_SQUARED", 2)
     monkeypatch.setattr(uniformisation, "_WORK", 1e6)
     with pytest.raises(mf.ConvergenceError, match="has not settled"):
-        mf.passage_time(chain, [3], initial=0).cdf(1e20)
+        mf.passage_time(chain, [3], initial=0).quantile(0.5)
 
 
 def test_target_that_may_be_missed():

@@ -73,7 +73,7 @@ def test_a_million_steps_without_settling(tolerance):
 
 def test_settling_inside_a_window_of_steps():
     chain = mf.Chain.from_generator([[-0.7, 0.7], [0.1, -0.1]])
-    times = np.append(np.geomspace(1, 3000, 60), 1e9)
+    times = np.append(np.geomspace(1, 3000, 150), 1e9)
     result = mf.transient(chain, times, initial=0)
     np.testing.assert_allclose(result.distributions[:, 1], -0.875 * np.expm1(-0.8 * times), rtol=0, atol=1e-12)
     np.testing.assert_allclose(result.occupancies[:, 1], 0.875 * (times + np.expm1(-0.8 * times) / 0.8), rtol=1e-11)
