@@ -1,7 +1,8 @@
 """Time transients, passage times and absorption on 250,200 states, beside SciPy and Storm.
 
-Run ``python -m benchmarks.transients``. Times are CPU seconds on a chain that is already built. Neither peer proves a
-bound: SciPy has none, and Storm runs at its default precision of 1e-6.
+Run ``OPENBLAS_NUM_THREADS=1 python -m benchmarks.transients``, since idle BLAS threads count as CPU time. Times are CPU
+seconds on a chain that is already built. Neither peer proves a bound: SciPy has none, and Storm runs
+at its default precision of 1e-6.
 """
 
 import json
@@ -19,7 +20,7 @@ import markovflow as mf
 from benchmarks.prism import program
 
 HORIZON = 200
-FULL, OTHER_FULL = "n0>=25", "n2>=25"
+FULL, OTHER_FULL = "n0>=25", "n2>=25"  # the PRISM program also counts the part on the next machine
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, float]:
@@ -52,7 +53,6 @@ def analyses(model: dict[str, Any]) -> list[tuple[str, Callable[[], Any], str, C
     """Return a name, our computation, Storm's formula and SciPy's computation for each analysis."""
     chain = mf.build(model)
     start = np.eye(1, chain.size, chain.initial)[0]
-    # A buffer of the PRISM program also counts the part on the next machine, so it is full when it blocks.
     full, other_full = (chain.states[:, index] == model["buffers"][index] for index in (0, 2))
     other_full &= ~full
     stopped = diags_array(1.0 * ~full) @ chain.generator

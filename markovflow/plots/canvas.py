@@ -44,7 +44,7 @@ def draw(panels: Sequence[Panel], path: Destination) -> Any:
     # Only a user of pyplot, as in a notebook, wants it to know the figure; otherwise no window system is touched.
     pyplot = sys.modules.get("matplotlib.pyplot") if path is None else None
     figure = (pyplot.figure if pyplot else Figure)(figsize=size, layout="constrained")
-    with rc_context({"text.parse_math": False, "svg.hashsalt": "markovflow"}):
+    with rc_context({"svg.hashsalt": "markovflow"}):  # the same file on every run
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
             axes.spines[["top", "right"]].set_visible(False)

@@ -11,7 +11,7 @@ from markovflow.plots.canvas import Destination, Panel, colours, draw, label, le
 from markovflow.plots.passage import draw_tails
 from markovflow.solution import Solution
 
-_SHARE = re.compile(r"utilizations?|\w+_fractions?|(blocking|starvation|down)_probabilit(y|ies)")
+_SHARE = re.compile(r"utilizations?|\w+_fractions?|(blocking|starvation|idle|down)_probabilit(y|ies)")
 _MOST_PANELS = 6
 
 

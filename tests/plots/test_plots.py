@@ -88,3 +88,10 @@ def test_refusals(tmp_path, monkeypatch):
     with pytest.raises(mf.MarkovflowError, match="pip install matplotlib"):
         result.plot(tmp_path / "picture.png")
     assert not list(tmp_path.iterdir())
+
+
+def test_times_over_many_decades_get_a_readable_logarithmic_axis(tmp_path):
+    result = mf.transient(LINE, np.geomspace(0.1, 1000, 9))
+    (axes,) = result.plot(tmp_path / "course.png", measures=["wip"]).axes
+    assert axes.get_xscale() == "log"
+    assert all(label.get_parse_math() for label in axes.get_xticklabels())
