@@ -80,7 +80,7 @@ def legend(axes: Any, *, below: bool = False) -> None:
         shown = [round(index * (len(handles) - 1) / 3) for index in range(4)]
         handles, names = [handles[index] for index in shown], [names[index] for index in shown]
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2} if below else {"loc": "best"}
-    axes.legend(handles, names, frameon=False, fontsize=9, **place)
+    axes.legend(handles, names, edgecolor="none", framealpha=0.85, fontsize=9, **place)
 
 
 def whole_numbers(axes: Any) -> None:
