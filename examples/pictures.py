@@ -1,9 +1,9 @@
 """Draw the pictures of docs/images into the current folder."""
 
 import numpy as np
-from markovflow.generators import FlowLine, Polling
 
 import markovflow as mf
+from markovflow.generators import FlowLine, Polling
 
 line = FlowLine(
     processing_times=[0.95, 1.0, 1.1, 0.9],

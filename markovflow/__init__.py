@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from markovflow.io.exchange import load as load
     from markovflow.io.exchange import save as save
     from markovflow.own_models.explore import explore as explore
+    from markovflow.simulation.runs import simulate as simulate
     from markovflow.solution import Solution as Solution
     from markovflow.studies.approximation import approximate as approximate
     from markovflow.studies.comparison import compare as compare
@@ -44,6 +45,7 @@ _HOMES = {
     "Solution": "solution",
     "StateLimitError": "errors",
     "build": "api",
+    "simulate": "simulation.runs",
     "solve": "api",
     "approximate": "studies.approximation",
     "compare": "studies.comparison",

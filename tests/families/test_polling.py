@@ -3,11 +3,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from markovflow.generators import Polling
 from scipy import stats
 from support import assert_agree, assert_within_bound
 
 import markovflow as mf
+from markovflow.generators import Polling
 
 POLICIES = ["cyclic", "LQ", "SQ", "LPT", "SPT", "LOT", "SOT"]
 DISCIPLINES = ["exhaustive", "gated", "limited"]

@@ -29,6 +29,10 @@ def run(options: argparse.Namespace) -> None:
     from markovflow.io.table import format_solution
 
     model = model_of(options)
+    if options.plot:
+        from markovflow.plots.canvas import check_destination
+
+        check_destination(options.plot)
     with showing_progress():
         solution = solve(
             model,

@@ -1,0 +1,1 @@
+"""Estimates with confidence intervals, for what no finite chain holds."""
