@@ -46,8 +46,9 @@ class Accuracy:
     def first_goal(self, chain: Chain) -> Goal:
         """Return what to ask of the solver: the tolerance, and if it is cheap, enough for the measures to meet it."""
         required = max(self.tolerance - 4 * LEAST_RELATIVE, self.tolerance / 16, 1e-18)
+        # A mean inherits the error times half its range, and the sum of all variables has about the widest range.
         reach = float(chain._space.packing.spans.sum(dtype=np.float64)) if chain._space and chain.model else 1.0
-        return Goal(required, min(required, max(required / max(reach, 1.0), 1e-16)))
+        return Goal(required, min(required, max(required / max(reach / 1.5, 1.0), 1e-16)))
 
     def check_names(self, model: Family | Chain) -> None:
         """Raise a ``ModelError`` if a relative tolerance is asked of measures that the model does not have."""

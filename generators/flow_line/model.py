@@ -137,16 +137,18 @@ class FlowLine(Family):
 
     def _describe(self) -> Description:
         (times, arrivals), stations, capacities = self._times(), self._stations(), self._capacities()
-        # Buffers come first: two stations then give a banded matrix.
-        variables = [Variable(f"buffer[{index}]", size) for index, size in enumerate(capacities[1:])]
-        queues = [0, *range(len(variables))]
-        if arrivals:
-            queues[0] = len(variables)
-            variables += [Variable("input_buffer", self.input_buffer), Variable("arrival_phase", arrivals.order - 1)]
-        first_variables = []
-        for index, station in enumerate(stations):
-            first_variables.append(len(variables))
-            variables += station.variables(index)
+        # Each buffer comes just before the station that it feeds. That makes the matrix regular, and with station 0
+        # last, banded for two stations.
+        variables: list[Variable] = []
+        queues, first_variables = [0] * len(stations), [0] * len(stations)
+        for index in (*range(1, len(stations)), 0):
+            queues[index] = len(variables) if index or arrivals else 0
+            if index > 0:
+                variables.append(Variable(f"buffer[{index - 1}]", capacities[index]))
+            elif arrivals:
+                variables += [Variable("input_buffer", capacities[0]), Variable("arrival_phase", arrivals.order - 1)]
+            first_variables[index] = len(variables)
+            variables += stations[index].variables(index)
 
         count, clocks = len(stations), [*times, *health_times(stations), arrivals]
         line = dynamics.Line(

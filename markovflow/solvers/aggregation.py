@@ -12,7 +12,7 @@ import numpy as np
 
 from markovflow.arrays import Floats, Indices
 from markovflow.compiler import inline, kernel
-from markovflow.solvers.splitting import Sides, Split
+from markovflow.solvers.splitting import Sides, Split, column
 from markovflow.sparse import Rates, sort_row
 
 _PASSES = 3
@@ -95,7 +95,7 @@ def _match(
                 listed = _count(tally, listed, groups[outgoing.indices[k]], x[state] * outgoing.data[k] + 1e-300)
             for starts, ends in (incoming[:2], incoming[2:4]):
                 for k in range(starts[state], ends[state]):
-                    source = incoming.indices[k]
+                    source = column(incoming, state, k)
                     listed = _count(tally, listed, groups[source], x[source] * incoming.data[k] + 1e-300)
         tally.sums[group] = 0.0
         strongest = free_flow = 0.0

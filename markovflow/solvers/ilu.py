@@ -15,7 +15,7 @@ import numpy as np
 from markovflow.arrays import Floats
 from markovflow.compiler import kernel
 from markovflow.intrinsics import fma
-from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, solve_lower
+from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, column, solve_lower
 
 _COMPENSATION = 0.7
 """The share of the dropped fill that is taken off the pivots. 0 gives the plain factorisation and 1 keeps the row sums,
@@ -49,10 +49,10 @@ def _factorise(left: Split, right: Split, exits: Floats, inverse_pivots: Floats,
     for state in range(exits.size):
         into, returning = left.lower_starts[state], 0.0
         for k in range(right.lower_starts[state], right.lower_ends[state]):
-            other = right.indices[k]
-            while into < left.lower_ends[state] and left.indices[into] < other:
+            other = column(right, state, k)
+            while into < left.lower_ends[state] and column(left, state, into) < other:
                 into += np.uint32(1)
-            if into < left.lower_ends[state] and left.indices[into] == other:
+            if into < left.lower_ends[state] and column(left, state, into) == other:
                 returning += right.data[k] * (left.data[into] * inverse_pivots[other])
         fill = add_lower(right, state, onward, 0.0) - returning
         # Q is singular, so a pivot can vanish where the factorisation is nearly complete.

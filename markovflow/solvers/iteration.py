@@ -39,7 +39,7 @@ class _Iteration(ABC):
         return self._sides.busiest(x)
 
     def correction(self, residual: Floats, reduction: float) -> Floats:
-        outcome = bicgstab(self._left, residual, reduction, self._pace, self.name)
+        outcome = bicgstab(self._left, residual, reduction, self._pace, self.name, left=True)
         if not outcome.reduction <= max(reduction, 0.03):
             raise MethodFailed("it stalled")
         return outcome.solution
@@ -48,7 +48,7 @@ class _Iteration(ABC):
         # The singular system converges faster than one that is pinned at the anchor. It needs a cost with mean 0.
         cost[anchor] = 0.0
         cost[anchor] = -(cost * x).sum() / x[anchor]
-        u = bicgstab(self._right, cost, 1 / max(abs(cost).max(), 10.0), self._pace, self.name).solution
+        u = bicgstab(self._right, cost, 1 / max(abs(cost).max(), 10.0), self._pace, self.name, left=False).solution
         u -= u[anchor]
         return u
 
@@ -60,7 +60,7 @@ class _Iteration(ABC):
         if imbalance < _ROUNDING_NOISE:
             return True, 0.0
         reduction = min(_ROUGH / imbalance, 0.01)
-        outcome = bicgstab(self._left, residual, reduction, pace, self.name)
+        outcome = bicgstab(self._left, residual, reduction, pace, self.name, left=True)
         better = np.abs(np.add(outcome.solution, guess, out=outcome.solution), out=outcome.solution)
         if not (outcome.reduction < 1 and 1e-3 < better.sum() < 1e30):
             return False, 0.0

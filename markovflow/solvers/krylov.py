@@ -35,8 +35,10 @@ class Outcome(NamedTuple):
     steps: int
 
 
-def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str) -> Outcome:
-    """Solve A x = r, overwriting r, until the residual's length has fallen by ``reduction``.
+def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str, *, left: bool) -> Outcome:
+    """Solve A x = r, overwriting r, until the residual has fallen by ``reduction``.
+
+    The residual of a ``left`` system is measured by its absolute sum, as the proof does, and any other by its length.
 
     Give up, and return the best iterate, if digits take more than ``pace`` steps each or stop coming.
     """
@@ -49,7 +51,13 @@ def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str
     # `x` is the best iterate so far; the steps since then gather in `since`.
     p, v, step, t, since = r.copy(), np.empty(r.size), np.empty(r.size), np.empty(r.size), np.zeros(r.size)
     seed = 1
-    rho, _, start = _products(r, r, seed)
+
+    def move(size: float, image: Floats) -> tuple[float, float]:
+        shadow, total, square = _move(since, r, size, step, image, seed)
+        return shadow, total if left else math.sqrt(square)
+
+    rho, _, square = _products(r, r, seed)
+    start = float(np.abs(r, out=v).sum()) if left else math.sqrt(square)
     best, steps, last_gain = 1.0, 0, 0
     while best > reduction and steps <= min(pace * (2 - math.log10(best)), last_gain + 2 * pace + last_gain / 4):
         checkpoint()
@@ -57,12 +65,12 @@ def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str
         steps += 1
         system.apply(p, step, v)
         alpha = _ratio(rho, _products(v, v, seed)[0])
-        _, length = _move(since, r, alpha, step, v, seed)
-        if length > reduction**2 * start:
+        _, length = move(alpha, v)
+        if length > reduction * start:
             system.apply(r, step, t)
             _, along, square = _products(t, r, seed)
             omega = _ratio(along, square)
-            next_rho, length = _move(since, r, omega, step, t, seed)
+            next_rho, length = move(omega, t)
             beta = _ratio(next_rho, rho) * _ratio(alpha, omega)
             if beta == 0:  # a breakdown: start afresh from here, with another shadow vector
                 seed += 1
@@ -71,9 +79,9 @@ def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str
             rho = next_rho
         if not length < math.inf or not start > 0:
             break
-        if length <= max(best / 2, reduction) ** 2 * start:
+        if length <= max(best / 2, reduction) * start:
             _keep(x, since, largest)
-            best, last_gain = min(math.sqrt(length / start), max(best / 2, reduction)), steps
+            best, last_gain = min(length / start, max(best / 2, reduction)), steps
     return Outcome(x, best, steps)
 
 
@@ -102,15 +110,16 @@ def _products(a: Floats, b: Floats, seed: int) -> tuple[float, float, float]:
 
 
 @summing_kernel
-def _move(x: Floats, r: Floats, size: float, step: Floats, image: Floats, seed: int) -> tuple[float, float]:
-    """Take a step, and return the new residual's products with the shadow and with itself."""
-    shadow = square = 0.0
+def _move(x: Floats, r: Floats, size: float, step: Floats, image: Floats, seed: int) -> tuple[float, float, float]:
+    """Take a step, and return the new residual's product with the shadow, its absolute sum and its squared length."""
+    shadow = total = square = 0.0
     for i in range(x.size):
         x[i] += size * step[i]
         r[i] -= size * image[i]
         shadow += r[i] * _shadow(i, seed)
+        total += abs(r[i])
         square += r[i] * r[i]
-    return shadow, square
+    return shadow, total, square
 
 
 @summing_kernel

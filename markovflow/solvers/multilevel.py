@@ -7,6 +7,7 @@ two sides share one hierarchy: each side's cycle is the transpose of the other's
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, sol
 _OVER_CORRECTION = 1.4
 """A correction that is constant within groups falls short; stretching it makes up for much of that. Under a strong
 drift it can also make the cycle diverge, so a careful cycle does without."""
-_COARSEST = 200
+_COARSEST = 150
 _MOST_LEVELS = 30
 
 
@@ -40,7 +41,7 @@ class Hierarchy:
 
     def __init__(self, sides: Sides, x: Floats) -> None:
         self.levels: list[_Level] = []
-        budget = 30.0 * sides.rates.data.size
+        coarsest = max(_COARSEST, math.sqrt(sides.rates.data.size) / 10)  # even dense, its solves then cost little
         while True:
             checkpoint()
             if len(self.levels) == _MOST_LEVELS or not fits(24 * sides.rates.data.size):
@@ -50,7 +51,7 @@ class Hierarchy:
             self.levels.append(_Level(sides, 1 / sides.exits, grouping.groups, shares, grouping.size))
             sides = Sides.of(coarse)
             relax(sides, x, 1)
-            if coarse.size <= _COARSEST or coarse.size**3 < 3 * budget:
+            if coarse.size <= coarsest:
                 break
         self.coarsest = Gth(Planner(coarse), sides.busiest(x), np.inf)
 
@@ -63,23 +64,23 @@ class Hierarchy:
 
     def cycle(self, *, left: bool, careful: bool) -> Cycle:
         """Return one side's preconditioned system, with work space of its own."""
-        return Cycle(self, 0, left, 1.0 if careful else _OVER_CORRECTION)
+        return Cycle(self, 0, left, careful)
 
 
 class Cycle:
     """A ``System`` for one side of one level, and through ``_coarse`` for all below it."""
 
-    def __init__(self, hierarchy: Hierarchy, depth: int, left: bool, stretch: float) -> None:
+    def __init__(self, hierarchy: Hierarchy, depth: int, left: bool, careful: bool) -> None:
         levels = hierarchy.levels
         self._level, self._left, self._coarsest = levels[depth], left, hierarchy.coarsest
-        self._stretch = stretch
+        self._stretch = 1.0 if careful else _OVER_CORRECTION
         self._split = self._level.sides.left if left else self._level.sides.right
-        self._coarse = Cycle(hierarchy, depth + 1, left, stretch) if depth + 1 < len(levels) else None
+        self._coarse = Cycle(hierarchy, depth + 1, left, careful) if depth + 1 < len(levels) else None
         self._residual, self._error, self._step, self._image = np.empty((4, self._level.coarse_size))
-        # Cycle more often on the next level the cheaper it is, as long as the work still falls from level to level.
+        # Cycle twice on the next level, as long as the work still falls well from level to level.
         if self._coarse:
-            shrinkage = self._split.data.size / self._coarse._split.data.size
-            self._visits = 2 if shrinkage > 2.2 else 1
+            shrinkage = self._level.sides.rates.data.size / self._coarse._level.sides.rates.data.size
+            self._visits = 2 if shrinkage > (2.2 if careful else 3.5) else 1
 
     def prepare(self, vector: Floats) -> None:
         solve_lower(self._split, self._level.inverse_exits, vector)

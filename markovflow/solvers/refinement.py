@@ -12,7 +12,7 @@ from markovflow.solvers.estimate import Estimate, Goal, MethodFailed
 from markovflow.solvers.proof import Precise, distance, excess_of, normalised, residual_of, unproven
 from markovflow.sparse import Rates
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 16
 _BEST_REDUCTION = 1e-12
 """The most that one solve in doubles is asked to shrink a residual by."""
 
@@ -50,18 +50,18 @@ def refine(rates: Rates, solver: LinearSolver, goal: Goal, focus: Ints | None) -
                 anchor = solver.anchor(x.high)
                 # The anchor's mean return time is a fair guess at the time to reach it.
                 flow = float(x.high[anchor] * rates.data[rates.indptr[anchor] : rates.indptr[anchor + 1]].sum())
-                bound = 8 * float(ceiling.sum()) / max(flow, TINY)
+                bound = 12 * float(ceiling.sum()) / max(flow, TINY)
             else:
                 bound = distance(ceiling, times)
                 estimate = normalised(x.high, bound, focus, solver.name)
                 best = estimate if estimate.absolute < best.absolute else best
                 progress.report(f"{solver.name}: the error is proven below {best.error_bound:.1e}")
-                if best.absolute <= goal.desired or not bound < previous / 4:
+                if best.absolute <= goal.desired or not bound < previous / 2:
                     break
                 previous = bound
             del ceiling
             mass = 1.0 if focus is None else float(abs(x.high[focus]).sum())
-            reduction = min(max(goal.desired * mass / 3 / max(bound, TINY), _BEST_REDUCTION), 0.01)
+            reduction = min(max(goal.desired * mass / 3 / max(bound, TINY), _BEST_REDUCTION), 0.1)
             correct = partial(solver.correction, residual, reduction)
             if times is None:
                 search = partial(hitting_times, rates, solver, x.high, anchor)

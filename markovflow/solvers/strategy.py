@@ -116,7 +116,7 @@ def _ladder(planner: Planner, guess: Floats | None, method: str) -> Iterator[Att
     length = size / max(planner.band.width, 1.0)
     if size <= 3000 or length > 0.1 * planner.band.width:
         yield gth(2e7 + transitions * min(35 * length, 12_000))
-    yield ilu(15 if size < 20_000 else 7 if length < 28 else 2)
+    yield ilu(16)  # at about this many steps a digit, a hierarchy begins to pay for itself
     if size < 20_000:
         yield gth(2e9)
     yield bold
