@@ -16,8 +16,8 @@ ROW_TOLERANCE = 1e-6
 """How far a row may miss its sum, as a share of its absolute sum."""
 
 
-def clean_matrix(matrix: Any, time: TimeKind) -> Rates:
-    """Return a checked copy of the off-diagonal entries of a generator or a transition matrix."""
+def clean_matrix(matrix: Any, time: TimeKind) -> tuple[Rates, Floats | None]:
+    """Return a checked copy of a matrix's off-diagonal entries and, if time is discrete, of its diagonal."""
     whole = _as_csr(matrix)
     size = whole.shape[0]
     rows = np.repeat(np.arange(size, dtype=whole.indices.dtype), np.diff(whole.indptr))
@@ -37,9 +37,17 @@ def clean_matrix(matrix: Any, time: TimeKind) -> Rates:
     )
     _check_sums(whole, rows, time)
 
+    stays = np.maximum(whole.diagonal(), 0.0) if time == "discrete" else None
     whole.data[~off_diagonal] = 0.0
     whole.eliminate_zeros()
-    return Rates.from_scipy(whole)
+    return Rates.from_scipy(whole), stays
+
+
+def require_room(size: int, entries: int) -> None:
+    """Raise ``StateLimitError`` if a matrix is too large to solve."""
+    require_memory(bytes_to_solve(size, entries), f"a matrix with {size:,} rows and {entries:,} entries")
+    if size + entries > MAX_ENTRIES:
+        raise StateLimitError(f"the matrix has {size:,} rows and {entries:,} entries; the limit is {MAX_ENTRIES:,}")
 
 
 def _as_csr(matrix: Any) -> Any:
@@ -50,10 +58,7 @@ def _as_csr(matrix: Any) -> Any:
         raise ModelError(f"the matrix has shape {matrix.shape}; it must be square, with at least one row")
     if matrix.dtype.kind not in "biuf":
         raise ModelError(f"the matrix has entries of type {matrix.dtype}; they must be real numbers")
-    size, entries = matrix.shape[0], matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix))
-    require_memory(bytes_to_solve(size, entries), f"a matrix with {size:,} rows and {entries:,} entries")
-    if size + entries > MAX_ENTRIES:
-        raise StateLimitError(f"the matrix has {size:,} rows and {entries:,} entries; the limit is {MAX_ENTRIES:,}")
+    require_room(matrix.shape[0], matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix)))
     try:
         if not sparse.issparse(matrix):
             result = sparse.csr_array(matrix)

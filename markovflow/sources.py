@@ -6,6 +6,7 @@ from typing import Any
 
 from markovflow.chain import Chain
 from markovflow.errors import ModelError, show
+from markovflow.io.exchange import holds_chain, load
 from markovflow.io.model_file import read_model
 from markovflow.modeling.family import Family
 from markovflow.modeling.registry import model_from_table
@@ -20,7 +21,7 @@ def resolve(model: Model) -> Family | Chain:
     if isinstance(model, Mapping):
         return model_from_table(model)
     if isinstance(model, str | os.PathLike):
-        return read_model(model)
+        return load(model) if holds_chain(model) else read_model(model)
     raise ModelError(
         f"{show(model)} is not a model; give a family's model, a dict, a file's path or a Chain "
         "(for a matrix, use Chain.from_generator or Chain.from_transition_matrix)"

@@ -1,8 +1,11 @@
 """Read a text file however it was saved."""
 
 import codecs
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from markovflow.errors import ModelError
 
@@ -15,15 +18,26 @@ _MARKS = (
 )
 
 
-def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
-    """Return a file's text with plain line ends. Messages leave it to the caller to name the file."""
+@contextlib.contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a file to read. Messages leave it to the caller to name the file."""
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(most_bytes + 1)
+        file = Path(path).open("rb")  # noqa: SIM115
     except FileNotFoundError:
         raise ModelError("there is no such file; check the path") from None
     except (OSError, ValueError) as error:
         raise ModelError(f"the file cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    with file:
+        try:
+            yield file
+        except OSError as error:
+            raise ModelError(f"the file cannot be read: {error.strerror or error}") from None
+
+
+def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
+    """Return a file's text with plain line ends. Messages leave it to the caller to name the file."""
+    with opened(path) as file:
+        data = file.read(most_bytes + 1)
     if len(data) > most_bytes:
         raise ModelError(f"the file is larger than {most_bytes:,} bytes, the limit for its kind; is it the right file?")
     text = decode(data)

@@ -36,6 +36,18 @@ SUM_TOLERANCE = 1e-6
 """How far the probabilities out of a state may be from adding up to 1."""
 
 
+REFUSED = -1
+"""The fault by which a kernel gives up on a state, for a reason that its owner will find."""
+
+
+class StateRefused(MarkovflowError):
+    """A kernel has given up on ``state``."""
+
+    def __init__(self, state: Ints) -> None:
+        super().__init__(f"the transitions of state {tuple(state.tolist())} could not be listed")
+        self.state = state
+
+
 class Batch(NamedTuple):
     """Source states and their transitions. Those of ``sources[i]`` are the rows ``ends[i]`` to ``ends[i + 1] - 1``.
 
@@ -112,6 +124,8 @@ class Expander:
         if kind == FULL:
             self._allocate(2 * batch.rates.size, batch.most_factors)
             return
+        if kind == REFUSED:
+            raise StateRefused(batch.state.copy())
         names = (variable.name for variable in self._description.variables)
         state = "state (" + ", ".join(f"{name}={value}" for name, value in zip(names, batch.state, strict=True)) + ")"
         if kind == BAD_RATE:

@@ -8,8 +8,6 @@ from markovflow.resources import NEGLIGIBLE_BYTES, available_memory, format_byte
 from markovflow.sparse import MAX_ENTRIES
 from markovflow.statespace.description import Size
 
-_CURE = "use smaller buffers, fewer machines or queues, or times with fewer phases"
-
 
 def bytes_to_solve(states: float, transitions: float) -> float:
     """Return the peak memory of building and solving a chain by iteration."""
@@ -30,6 +28,7 @@ class Limits:
     max_states: int | None = None
     estimate: Size | None = None
     _memory: float | None = None
+    cure: str = "use smaller buffers, fewer machines or queues, or times with fewer phases"
 
     def check_estimate(self) -> None:
         """Raise ``StateLimitError`` if the estimate shows that exploring is pointless."""
@@ -38,7 +37,7 @@ class Limits:
             obstacle = self._obstacle(states, states * self.estimate.transitions_per_state)
             if obstacle:
                 about = "about " * math.isfinite(states)
-                raise StateLimitError(f"the model has {about}{format_count(states)} states, {obstacle}; {_CURE}")
+                raise StateLimitError(f"the model has {about}{format_count(states)} states, {obstacle}; {self.cure}")
 
     def check_count(self, states: int) -> None:
         """Raise ``StateLimitError`` if there are more than ``max_states``."""
@@ -54,7 +53,7 @@ class Limits:
         self.check_count(states)
         obstacle = self._obstacle(states, transitions, 24 * (key_width - 1) * states)
         if obstacle:
-            raise StateLimitError(f"the model has more than {states:,} states, {obstacle}; {_CURE}")
+            raise StateLimitError(f"the model has more than {states:,} states, {obstacle}; {self.cure}")
 
     def _obstacle(self, states: float, transitions: float, extra: float = 0.0) -> str | None:
         needed = bytes_to_solve(states, transitions) + extra

@@ -41,6 +41,20 @@ class Rewards(ABC):
         """Yield the rows ``first`` to ``last - 1`` as (first row, block). The next block may overwrite this one."""
 
 
+class TableRewards(Rewards):
+    """Rewards that are stored, as one number for each state."""
+
+    def __init__(self, columns: Mapping[str, Any], rounding: float) -> None:
+        super().__init__(dict.fromkeys(columns), rounding)
+        self._columns = list(columns.values())
+
+    def blocks(self, first: int, last: int) -> Iterator[tuple[int, Floats]]:
+        step = max(1, 2**18 // self.width)
+        for start in range(first, last, step):
+            rows = slice(start, min(start + step, last))
+            yield start, np.stack([column[rows] for column in self._columns], axis=1, dtype=np.float64)
+
+
 class _Sheet(NamedTuple):
     """Where the compiled loop works. ``out`` holds views of ``row``."""
 

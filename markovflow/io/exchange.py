@@ -1,0 +1,100 @@
+"""``load`` and ``save``: chains in other tools' file formats, and in the native one."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from markovflow.chain import Chain
+from markovflow.errors import ModelError, show
+from markovflow.io.model_file import naming
+from markovflow.modeling import checks
+from markovflow.resources import memory_guard
+from markovflow.statespace.description import TimeKind
+
+if TYPE_CHECKING:
+    from markovflow.sources import Model
+
+_MODULES = {
+    ".csv": "spreadsheet",
+    ".tsv": "spreadsheet",
+    ".mtx": "matrix_market",
+    ".tra": "prism",
+    ".pexp": "prism",
+    ".drn": "drn",
+    ".umb": "umb",
+    ".npz": "native",
+}
+"""The module in ``formats`` for each ending. It has ``read(path, reading)`` and ``write(chain, path)``."""
+
+
+def holds_chain(path: str | os.PathLike[str]) -> bool:
+    """Return whether a file's name says that it holds a chain, as opposed to a family's parameters."""
+    return Path(path).suffix.lower() in _MODULES
+
+
+def load(path: str | os.PathLike[str], *, time: TimeKind | None = None, normalize: bool = False) -> Chain:
+    """Read a chain from a file. Its rewards and labels become measures.
+
+    Parameters
+    ----------
+    path
+        The ending gives the format: .csv or .tsv, .mtx (Matrix Market), .tra (explicit files of PRISM or Storm, with
+        those beside it), .pexp (PRISM), .drn (Storm), .umb, or .npz (native).
+    time
+        "continuous" for rates or "discrete" for probabilities, where neither the file nor its row sums tell.
+    normalize
+        Divide each row of probabilities by its sum, and disregard the diagonal of a generator. For rounded entries.
+
+    Raises
+    ------
+    ModelError
+        If the file is faulty. The message names the line.
+    StateLimitError
+        If it is too large for the memory available.
+    """
+    from markovflow.io.reading import Reading
+    from markovflow.transition_list import time_kind
+
+    module = format_of(path)
+    reading = Reading(None if time is None else time_kind(time), checks.flag(normalize, "normalize"))
+    with naming(path), memory_guard():
+        chain: Chain = module.read(Path(path), reading)
+    return chain
+
+
+def save(model: Model, path: str | os.PathLike[str], *, dialect: Literal["prism", "storm"] | None = None) -> None:
+    """Write a chain to a file, with as much of its variables, initial state, labels and rewards as the format holds.
+
+    Parameters
+    ----------
+    model
+        A chain, or anything that ``build`` takes.
+    path
+        The ending gives the format, as for ``load``. Only .npz keeps everything.
+    dialect
+        Whose explicit files a .tra path stands for: "prism" (the default) or "storm".
+    """
+    from markovflow.api import build
+
+    module = format_of(path, dialect)
+    chain = build(model)
+    with memory_guard():
+        module.write(chain, Path(path))
+
+
+def format_of(path: Any, dialect: str | None = None) -> Any:
+    """Return the module that reads and writes a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"path is {show(path)}; give a file's path")
+    ending = Path(path).suffix.lower()
+    if ending not in _MODULES:
+        raise ModelError(f"{os.fspath(path)}: the name of a chain's file must end in one of {', '.join(_MODULES)}")
+    name = _MODULES[ending]
+    if dialect is not None:
+        if ending != ".tra":
+            raise ModelError(f"dialect is {show(dialect)}, but only .tra files have dialects; leave it out")
+        name = checks.choice("prism", "storm")(dialect, "dialect")
+    return importlib.import_module(f"markovflow.io.formats.{name}")

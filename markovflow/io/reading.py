@@ -1,0 +1,152 @@
+"""What all readers share: from the transitions, labels and rewards that a file lists to a chain."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovflow.arrays import Bools, Ints
+from markovflow.chain import Chain
+from markovflow.errors import ModelError
+from markovflow.markings import MOST_LABELS, Markings, Terms, earnings
+from markovflow.matrix_input import ROW_TOLERANCE, require_room
+from markovflow.resources import require_memory
+from markovflow.sparse import MAX_ENTRIES
+from markovflow.statespace.description import TimeKind
+from markovflow.transition_list import GIVE_NORMALIZE, GIVE_TIME, ROUNDED, TransitionList
+
+_MOST_ISOLATED = 100_000
+"""A header may claim this many states that no transition mentions. So little text cannot ask for much memory."""
+
+
+class Reading(NamedTuple):
+    """The options of ``load``."""
+
+    time: TimeKind | None = None
+    normalize: bool = False
+
+    def agreed_time(self, stated: TimeKind) -> TimeKind:
+        """Return the kind of time that a file states, unless the caller has asked for the other."""
+        if self.time not in (None, stated):
+            raise ModelError(f"the file says that time is {stated}, not {self.time}; leave out --time (time=)")
+        return stated
+
+
+def check_size(states: int, entries: int) -> None:
+    """Refuse a number of states that is absurd for a file with so many entries."""
+    if not 0 < states <= min(2 * entries + _MOST_ISOLATED, MAX_ENTRIES) or not 0 <= entries <= MAX_ENTRIES:
+        raise ModelError(
+            f"the file claims {states:,} states, with {entries:,} transitions; is its header wrong, or the rest missing?"
+        )
+    require_room(states, entries)
+
+
+def check_count(promised: int, found: int, what: str, line: int) -> None:
+    """Refuse a file that does not have as many things as its header says."""
+    if promised != found:
+        cure = "is the file cut short?" if found < promised else "correct the header"
+        raise ModelError(f"line {line} announces {promised:,} {what}, but there are {found:,}; {cure}")
+
+
+def check_columns(count: int, size: int) -> None:
+    """Refuse more labels or rewards than can be held."""
+    if count > MOST_LABELS:
+        raise ModelError(f"there are {count:,} labels or rewards, and the limit is {MOST_LABELS:,}")
+    require_memory(8 * count * size, f"{count:,} labels or rewards on {size:,} states")
+
+
+def sets_of(names: Sequence[str], codes: Ints, states: Ints, size: int) -> dict[str, Bools]:
+    """Return the members of each named set, given that ``states[k]`` is in the set ``names[codes[k]]``."""
+    check_columns(len(names), size)
+    members = np.zeros((len(names), size), np.bool_)
+    members[codes, states] = True
+    sets: dict[str, Bools] = {}
+    for name, row in zip(names, members, strict=True):
+        name = name.lower() if name.lower() in ("init", "deadlock") else name
+        sets[name] = row | sets.get(name, False)
+    return sets
+
+
+@dataclass
+class Listing:
+    """A chain as a file lists it. ``place`` names a state's row in messages."""
+
+    transitions: TransitionList
+    time: TimeKind
+    normalize: bool
+    place: Callable[[int], str] = "state {}".format
+    sets: dict[str, Bools] = field(default_factory=dict)
+    rewards: dict[str, list[Terms]] = field(default_factory=dict)
+    labels: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.time == "discrete":
+            self.transitions = self.transitions.as_probabilities(self.normalize, self.place)
+
+    def earn(self, name: str, terms: Terms) -> None:
+        """Add to a reward."""
+        self.rewards.setdefault(name, []).append(terms)
+        check_columns(len(self.rewards), self.transitions.size)
+
+    def chain(self, **states: Any) -> Chain:
+        """Return the chain. The arguments are those of its constructor that describe the states."""
+        transitions = self.transitions
+        rates, stays, rate_error = transitions.assemble(self.time)
+        totals = {name: earnings(name, parts, transitions) for name, parts in self.rewards.items()}
+        roundings = [error for _, error in totals.values()] + [transitions.label_rounding() if self.labels else 0.0]
+        sets = dict(self.sets)
+        starts = np.flatnonzero(sets.get("init", ()))
+        if starts.size in (0, 1, transitions.size):
+            sets.pop("init", None)
+        rewards = {name: total for name, (total, _) in totals.items()}
+        markings = Markings(rewards, dict(self.labels), sets, max(roundings))
+        initial = int(starts[0]) if starts.size == 1 else None
+        return Chain(rates, self.time, initial=initial, rate_error=rate_error, markings=markings, stays=stays, **states)
+
+
+def listing_of_matrix(entries: TransitionList, reading: Reading, place: Callable[[int], str]) -> Listing:
+    """Return the listing of a generator, a matrix of rates without a diagonal, or a transition matrix."""
+    on_diagonal = entries.sources == entries.targets
+    rates, diagonal = entries.where(~on_diagonal), entries.where(on_diagonal).row_sums()
+    time = reading.time or _time_of_matrix(entries, diagonal, place)
+    faulty = np.flatnonzero((entries.values < 0) & (~on_diagonal | (time == "discrete")))
+    if faulty.size:
+        what = "probability" if time == "discrete" else "rate off the diagonal"
+        raise ModelError(f"{place(int(entries.sources[faulty[0]]))}: a {what} is negative: {entries.values[faulty[0]]}")
+    if time == "discrete":
+        return Listing(entries, time, reading.normalize, place)
+    if diagonal.any() and not reading.normalize:
+        _check_diagonal(rates, diagonal, place)
+    return Listing(rates, time, False, place)
+
+
+def _time_of_matrix(entries: TransitionList, diagonal: Any, place: Callable[[int], str]) -> TimeKind:
+    if (diagonal < 0).any() or not entries.values.any():
+        return "continuous"
+    columns = entries._replace(sources=entries.targets)
+    if "continuous" != entries.sums_suggest() or columns.sums_suggest() == "discrete":
+        return "discrete"
+    sums = entries.row_sums()
+    row = int(np.argmax(abs(sums - 1) > ROUNDED))
+    raise ModelError(
+        f"{place(row)} sums to {sums[row]:.9g}, neither 0 nor 1, so the entries may be rates without their diagonal, "
+        f"or counts or percentages; {GIVE_TIME}, and for counts or percentages add {GIVE_NORMALIZE}"
+    )
+
+
+def _check_diagonal(rates: TransitionList, diagonal: Any, place: Callable[[int], str]) -> None:
+    def misses(sums: Any, tolerance: float) -> Any:
+        return ~(abs(sums / 2 + diagonal / 2) <= tolerance * (sums / 2 + abs(diagonal) / 2))
+
+    sums = rates.row_sums()
+    faulty = misses(sums, ROW_TOLERANCE)
+    if not faulty.any():
+        return
+    row = int(faulty.argmax())
+    cure = f"the diagonal must be minus the sum of the other rates: correct it, or disregard it with {GIVE_NORMALIZE}"
+    if not misses(rates._replace(sources=rates.targets).row_sums(), ROW_TOLERANCE).any():
+        cure = "the columns do, so the matrix seems transposed: rows must be the states that are left"
+    elif not misses(sums, ROUNDED).any():
+        cure = f"if they were rounded, have the diagonal derived from the other rates with {GIVE_NORMALIZE}"
+    raise ModelError(f"{place(row)}: the rates sum to {float(sums[row]) + float(diagonal[row]):.9g}, not 0; {cure}")

@@ -1,0 +1,202 @@
+"""A Numba pipeline whose code gives Python's answer or raises an exception.
+
+Plain Numba lets integers wrap round, takes ``2 ** -1`` for 0 and ``math.sqrt(-1)`` for NaN, and reads 0 from a variable
+that was never set. Code from this pipeline raises instead, and its caller turns to Python. Operations that cannot be
+guarded are refused when they are compiled.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from llvmlite import ir as llvm
+from numba import types
+from numba.core import analysis, compiler, errors, ir, ir_utils, lowering, typed_passes, untyped_passes
+from numba.core.compiler_machinery import FunctionPass, register_pass
+
+from markovflow.compiler import inline
+
+_DOUBLE = llvm.DoubleType()
+_CHECKED = {operator.add: "sadd_with_overflow", operator.sub: "ssub_with_overflow", operator.mul: "smul_with_overflow"}
+_COMPARISONS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)
+_TO_INTEGER = (abs, divmod, int, round, math.floor, math.ceil, math.trunc, math.gcd)
+_TYPE_BOUND = (hash, id, isinstance, type, pow, map, filter)
+_EXACT = 2.0**53  # doubles hold every integer below this
+_SAFE = 2.0**63 - 2.0**12
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    """Generates each operation as Numba does, after a test that it means what it does in Python."""
+
+    def lower_expr(self, result: Any, expr: Any) -> Any:
+        if expr.op in ("binop", "inplace_binop"):
+            operation = expr.fn if expr.op == "binop" else expr.immutable_fn
+            if operation is operator.pow and self._are_numbers(expr.lhs, expr.rhs):
+                return self._power(result, expr)
+            self._guard_binary(operation, expr.lhs, expr.rhs)
+        elif expr.op == "unary" and expr.fn is not operator.not_ and self._are_numbers(expr.value):
+            if isinstance(self.typeof(expr.value.name), types.Boolean):
+                self._refuse("a sign or ~ before a truth value")
+            if self._are_whole(expr.value):
+                self._require_below(self._real(expr.value), _SAFE)
+        elif expr.op == "call":
+            return self._call(result, expr)
+        return super().lower_expr(result, expr)
+
+    def _guard_binary(self, operation: Any, left: Any, right: Any) -> None:
+        if operation in (operator.is_, operator.is_not):
+            if types.none not in (self.typeof(left.name), self.typeof(right.name)):
+                self._refuse("`is` with anything but None")
+        elif not self._are_numbers(left, right):
+            return
+        elif not self._are_whole(left, right):
+            for operand in (left, right):
+                if operation in _COMPARISONS and self._are_whole(operand):
+                    self._require_below(self._real(operand), _EXACT)
+        elif operation in _CHECKED:
+            outcome = getattr(self.builder, _CHECKED[operation])(self._whole(left), self._whole(right))
+            self._require(self.builder.not_(self.builder.extract_value(outcome, 1)))
+        elif operation is operator.truediv:
+            self._require_below(self._real(left), _EXACT)
+            self._require_below(self._real(right), _EXACT)
+        elif operation is operator.floordiv:
+            self._require_below(self._real(left), _SAFE)
+        elif operation in (operator.lshift, operator.rshift):
+            value, shift = self._whole(left), self._whole(right)
+            self._require(self.builder.icmp_unsigned("<", shift, shift.type(64)))
+            if operation is operator.lshift:
+                self._require(self.builder.icmp_signed("==", self.builder.ashr(self.builder.shl(value, shift), shift), value))
+
+    def _power(self, result: Any, expr: Any) -> Any:
+        """Use the C library's power, as Python does. Numba multiplies repeatedly, which loses digits."""
+        exponent = self._real(expr.rhs)
+        power = self._intrinsic("llvm.pow", self._real(expr.lhs), exponent)
+        if not self._are_whole(expr.lhs, expr.rhs):
+            self._require_below(power, math.inf)
+            return self.context.cast(self.builder, power, types.float64, result)
+        self._require(self.builder.fcmp_ordered(">=", exponent, _DOUBLE(0)))
+        self._require_below(power, _SAFE / 2)
+        return super().lower_expr(result, expr)
+
+    def _call(self, result: Any, expr: Any) -> Any:
+        callee = getattr(self.typeof(expr.func.name), "typing_key", None)
+        if callee in _TYPE_BOUND or (callee is round and len(expr.args) + len(expr.kws) > 1):
+            self._refuse(f"this use of {callee.__name__}()")
+        if getattr(callee, "__module__", None) == "_operator":
+            self._refuse("the module operator")
+        for argument in expr.args:
+            if callee in _TO_INTEGER and self._are_numbers(argument):
+                self._require_below(self._real(argument), _SAFE)
+        value = super().lower_expr(result, expr)
+        if getattr(callee, "__module__", None) == "math" and result == types.float64:
+            self._require_below(value, math.inf)
+        return value
+
+    def _kind(self, variable: Any) -> Any:
+        kind = self.typeof(variable.name)
+        return types.unliteral(kind.type if isinstance(kind, types.Optional) else kind)
+
+    def _are_numbers(self, *variables: Any) -> bool:
+        kinds = [self._kind(variable) for variable in variables]
+        for kind in kinds:
+            signed = isinstance(kind, types.Integer) and kind.signed
+            if isinstance(kind, types.Number | types.IntEnumMember) and kind != types.float64 and not signed:
+                self._refuse(f"arithmetic in {kind}")
+        return all(isinstance(kind, types.Number | types.Boolean) for kind in kinds)
+
+    def _are_whole(self, *variables: Any) -> bool:
+        return all(self._kind(variable) != types.float64 for variable in variables)
+
+    def _whole(self, variable: Any) -> Any:
+        return self.context.cast(self.builder, self.loadvar(variable.name), self.typeof(variable.name), types.int64)
+
+    def _real(self, variable: Any) -> Any:
+        return self.context.cast(self.builder, self.loadvar(variable.name), self.typeof(variable.name), types.float64)
+
+    def _intrinsic(self, name: str, *values: Any) -> Any:
+        shape = llvm.FunctionType(_DOUBLE, [_DOUBLE] * len(values))
+        return self.builder.call(self.builder.module.declare_intrinsic(name, [_DOUBLE], shape), values)
+
+    def _require_below(self, value: Any, limit: float) -> None:
+        self._require(self.builder.fcmp_ordered("<", self._intrinsic("llvm.fabs", value), _DOUBLE(limit)))
+
+    def _require(self, condition: Any) -> None:
+        with self.builder.if_then(self.builder.not_(condition), likely=False):
+            self.return_exception(ArithmeticError, ("the result may differ from Python's",), self.loc)
+
+    def _refuse(self, what: str) -> None:
+        raise errors.UnsupportedError(f"{what} may mean something else in compiled code", self.loc)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name = "markovflow_lowering"
+    lowering_class = _Lower
+
+
+@inline
+def _require_set(is_set: bool) -> None:
+    if not is_set:
+        raise UnboundLocalError
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Rewrite(FunctionPass):  # type: ignore[misc]
+    """Passes what is yielded through a function, fixes some arguments, and watches variables that may be unset."""
+
+    _name = "markovflow_rewrite"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        blocks, each_yield, constants = state.func_ir.blocks, state.each_yield, state.constants
+        uses = analysis.compute_use_defs(blocks)
+        live = analysis.compute_live_map(analysis.compute_cfg_from_blocks(blocks), blocks, uses.usemap, uses.defmap)
+        entry = blocks[min(blocks)]
+        unset = sorted(name for name in live[min(blocks)] if not name.startswith("$"))
+        flags = {name: entry.scope.redefine("is_set", entry.loc) for name in unset}
+        for block in blocks.values():
+            statements, block.body = block.body, []
+            if block is entry:
+                block.body += [ir.Assign(ir.Const(False, block.loc), flag, block.loc) for flag in flags.values()]
+            for statement in statements:
+                place, value = statement.loc, getattr(statement, "value", None)
+                target = statement.target.name if isinstance(statement, ir.Assign) else None
+                names = [variable.name for variable in statement.list_vars()]
+                for name, flag in flags.items():
+                    if names.count(name) > (name == target):
+                        _append_call(block, _require_set, flag, place)
+                if isinstance(value, ir.Yield) and each_yield is not None:
+                    value.value = _append_call(block, each_yield, value.value, place)
+                elif isinstance(value, ir.Arg) and value.index in constants:
+                    statement.value = ir.Global(value.name, constants[value.index], place)
+                block.body.append(statement)
+                if target in flags:
+                    block.body.append(ir.Assign(ir.Const(True, place), flags[target], place))
+        state.func_ir._definitions = ir_utils.build_definitions(blocks)
+        return True
+
+
+def _append_call(block: Any, function: Any, argument: Any, place: Any) -> Any:
+    callee, result = (block.scope.make_temp(place) for _ in range(2))
+    block.body.append(ir.Assign(ir.Global(function.__name__, function, place), callee, place))
+    block.body.append(ir.Assign(ir.Expr.call(callee, [argument], (), place), result, place))
+    return result
+
+
+def pipeline(each_yield: Callable[..., Any] | None, constants: Mapping[int, Any]) -> Any:
+    """Return a ``pipeline_class``. ``constants`` replace the arguments at their places."""
+
+    class Guarded(compiler.CompilerBase):  # type: ignore[misc]
+        def define_pipelines(self) -> list[Any]:
+            self.state.each_yield, self.state.constants = each_yield, constants
+            manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+            manager.add_pass_after(_Rewrite, untyped_passes.FixupArgs)
+            place = [step for step, _ in manager.passes].index(typed_passes.NativeLowering)
+            manager.passes[place] = (_Lowering, "guarded lowering")
+            manager.finalize()
+            return [manager]
+
+    return Guarded
