@@ -28,6 +28,14 @@ def time_kind(time: Any) -> TimeKind:
     return kind
 
 
+def cure_for_sums(transposed: bool, rounded: bool, remedy: str) -> str:
+    """Return the cure for rows that miss their sum, given that the columns meet it, or that all rows nearly do."""
+    cures = ["the columns do, so the matrix seems transposed: rows must be the states that are left"] * transposed
+    if rounded or not transposed:
+        cures.append(f"{'if they were rounded,' if rounded else 'correct the row, or'} {remedy} with {GIVE_NORMALIZE}")
+    return "; or ".join(cures)
+
+
 class TransitionList(NamedTuple):
     """Transitions in any order, with finite values. A pair of states may repeat, and a state may lead to itself."""
 
@@ -67,16 +75,15 @@ class TransitionList(NamedTuple):
     def as_probabilities(self, normalize: bool, place: Callable[[int], str], exempt: Any = False) -> TransitionList:
         """Check that each row sums to 1, or make it so. ``place`` names a row; ``exempt`` masks some out."""
         sums = np.where(exempt, 1.0, self.row_sums())
-        faulty = ~((sums > 0) & (sums < np.inf)) if normalize else ~(abs(sums - 1) <= ROW_TOLERANCE * np.minimum(sums, 2))
+        faulty = (
+            ~((sums > 0) & (sums < np.inf)) if normalize else ~(abs(sums - 1) <= ROW_TOLERANCE * np.minimum(sums, 2))
+        )
         if faulty.any():
             row = int(faulty.argmax())
-            cure = f"correct the row, or have each row divided by its sum with {GIVE_NORMALIZE}"
+            transposed = (abs(np.bincount(self.targets, self.values, self.size) - 1) <= ROW_TOLERANCE).all()
+            cure = cure_for_sums(bool(transposed), abs(sums - 1).max() <= ROUNDED, "have each row divided by its sum")
             if sums[row] == 0:
                 cure = "is the file cut short? An absorbing state needs probability 1 of staying"
-            elif (abs(np.bincount(self.targets, self.values, self.size) - 1) <= ROW_TOLERANCE).all():
-                cure = "the columns do, so the matrix seems transposed: rows must be the states that are left"
-            elif abs(sums - 1).max() <= ROUNDED:
-                cure = f"if they were rounded, have each row divided by its sum with {GIVE_NORMALIZE}"
             raise ModelError(f"{place(row)}: the probabilities sum to {sums[row]:.9g}, not 1; {cure}")
         if not normalize:
             return self

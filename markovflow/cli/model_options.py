@@ -8,12 +8,20 @@ from typing import TYPE_CHECKING
 from markovflow.errors import ModelError, show
 
 if TYPE_CHECKING:
+    from markovflow.chain import Chain
     from markovflow.modeling.family import Family
+
+MOST_LISTED = 1000
+"""A chain with no measures and at most so many states gets each state's probability as one."""
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add FILE, --set and --max-states."""
-    parser.add_argument("file", metavar="FILE", help="a model in TOML or JSON; see `markovflow new`")
+    """Add FILE, --set, --max-states, and the flags for reading a chain."""
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a model in TOML or JSON (see `markovflow new`), or a chain: .csv .tsv .mtx .tra .pexp .drn .umb .npz",
+    )
     parser.add_argument(
         "--set",
         action="append",
@@ -22,10 +30,49 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
         help="change a parameter or one entry, as in policy=LQ or 'buffers[0]=10'; may be repeated",
     )
     parser.add_argument("--max-states", type=float, metavar="N", help="refuse a model with more states")
+    parser.add_argument(
+        "--time",
+        type=str.lower,
+        choices=("continuous", "discrete"),
+        help="whether a chain's file holds rates or probabilities, if it does not tell",
+    )
+    parser.add_argument(
+        "--normalize",
+        action="store_true",
+        help="for rounded entries: divide each row of probabilities by its sum, or disregard a generator's diagonal",
+    )
 
 
-def model_of(options: argparse.Namespace) -> Family:
-    """Return the model in FILE with the changes of --set."""
+def model_of(options: argparse.Namespace) -> Family | Chain:
+    """Return what FILE holds, for a command that prints measures. A small chain without any gets some."""
+    import numpy as np
+
+    from markovflow.chain import Chain
+    from markovflow.markings import Markings
+
+    model = source_of(options)
+    if isinstance(model, Chain) and model.size <= MOST_LISTED and model._rewards() is None:
+        names = [f"probability[{state}]" for state in model._nodes(0, model.size)]
+        if len(set(names)) < model.size:
+            names = [f"probability[{index}]" for index in range(model.size)]
+        model._markings = Markings(sets=dict(zip(names, np.eye(model.size, dtype=np.bool_), strict=True)))
+    return model
+
+
+def source_of(options: argparse.Namespace) -> Family | Chain:
+    """Return the chain in FILE, or its model with the changes of --set."""
+    from markovflow.io.exchange import holds_chain, load
+
+    if not holds_chain(options.file):
+        if options.time or options.normalize:
+            raise ModelError(f"--time and --normalize are for a chain's file, and {options.file} is a model; drop them")
+        return _family_of(options)
+    if options.set:
+        raise ModelError(f"--set changes a model's parameters, and {options.file} holds a chain, which has none")
+    return load(options.file, time=options.time, normalize=options.normalize)
+
+
+def _family_of(options: argparse.Namespace) -> Family:
     from markovflow.io.model_file import naming, parse_value, read_table
     from markovflow.modeling.paths import with_value
     from markovflow.modeling.registry import model_from_table

@@ -19,7 +19,7 @@ def graph_of(chain: Chain) -> Any:
     """Do the work of ``Chain.to_networkx``."""
     require_memory(500 * chain.size + 400 * chain.transitions, "a NetworkX graph", "work with chain.generator")
     nodes, matrix = chain._nodes(0, chain.size), chain._with_loops()
-    if len(set(nodes)) < chain.size:  # a file has given two states the same values
+    if len(set(nodes) - {None}) < chain.size:  # None cannot be a node, and a file may give two states the same values
         nodes = list(range(chain.size))
     graph = networkx.DiGraph(time=chain.time, variables=chain.variables)
     if isinstance(chain.initial, int):

@@ -11,7 +11,7 @@ _LONGEST = 4000
 
 
 def parse_number(text: str) -> float:
-    """Return the double nearest to a decimal, a fraction or a percentage, or raise a ``ValueError`` that says why not."""
+    """Return the double nearest to a decimal, a fraction or a percentage, or say why not in a ``ValueError``."""
     text = text.replace("\u2212", "-")
     if len(text) > _LONGEST:
         raise ValueError("is too long for a number")

@@ -10,11 +10,11 @@ from markovflow.arrays import Bools, Ints
 from markovflow.chain import Chain
 from markovflow.errors import ModelError
 from markovflow.markings import MOST_LABELS, Markings, Terms, earnings
-from markovflow.matrix_input import ROW_TOLERANCE, require_room
+from markovflow.matrix_input import ROW_TOLERANCE
 from markovflow.resources import require_memory
 from markovflow.sparse import MAX_ENTRIES
 from markovflow.statespace.description import TimeKind
-from markovflow.transition_list import GIVE_NORMALIZE, GIVE_TIME, ROUNDED, TransitionList
+from markovflow.transition_list import GIVE_NORMALIZE, GIVE_TIME, ROUNDED, TransitionList, cure_for_sums
 
 _MOST_ISOLATED = 100_000
 """A header may claim this many states that no transition mentions. So little text cannot ask for much memory."""
@@ -37,9 +37,8 @@ def check_size(states: int, entries: int) -> None:
     """Refuse a number of states that is absurd for a file with so many entries."""
     if not 0 < states <= min(2 * entries + _MOST_ISOLATED, MAX_ENTRIES) or not 0 <= entries <= MAX_ENTRIES:
         raise ModelError(
-            f"the file claims {states:,} states, with {entries:,} transitions; is its header wrong, or the rest missing?"
+            f"the file claims {states:,} states, with {entries:,} transitions; is it cut short, or the header wrong?"
         )
-    require_room(states, entries)
 
 
 def check_count(promised: int, found: int, what: str, line: int) -> None:
@@ -125,7 +124,7 @@ def _time_of_matrix(entries: TransitionList, diagonal: Any, place: Callable[[int
     if (diagonal < 0).any() or not entries.values.any():
         return "continuous"
     columns = entries._replace(sources=entries.targets)
-    if "continuous" != entries.sums_suggest() or columns.sums_suggest() == "discrete":
+    if entries.sums_suggest() != "continuous" or columns.sums_suggest() == "discrete":
         return "discrete"
     sums = entries.row_sums()
     row = int(np.argmax(abs(sums - 1) > ROUNDED))
@@ -144,9 +143,6 @@ def _check_diagonal(rates: TransitionList, diagonal: Any, place: Callable[[int],
     if not faulty.any():
         return
     row = int(faulty.argmax())
-    cure = f"the diagonal must be minus the sum of the other rates: correct it, or disregard it with {GIVE_NORMALIZE}"
-    if not misses(rates._replace(sources=rates.targets).row_sums(), ROW_TOLERANCE).any():
-        cure = "the columns do, so the matrix seems transposed: rows must be the states that are left"
-    elif not misses(sums, ROUNDED).any():
-        cure = f"if they were rounded, have the diagonal derived from the other rates with {GIVE_NORMALIZE}"
+    transposed = not misses(rates._replace(sources=rates.targets).row_sums(), ROW_TOLERANCE).any()
+    cure = cure_for_sums(transposed, not misses(sums, ROUNDED).any(), "have the diagonal derived from the other rates")
     raise ModelError(f"{place(row)}: the rates sum to {float(sums[row]) + float(diagonal[row]):.9g}, not 0; {cure}")

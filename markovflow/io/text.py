@@ -37,7 +37,10 @@ def opened(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
     """Return a file's text with plain line ends. Messages leave it to the caller to name the file."""
     with opened(path) as file:
-        data = file.read(most_bytes + 1)
+        data = b""
+        expected = min(os.fstat(file.fileno()).st_size, most_bytes) + 1  # a pipe has no size
+        while len(data) <= most_bytes and (piece := file.read(max(expected, 2**20))):
+            data += piece
     if len(data) > most_bytes:
         raise ModelError(f"the file is larger than {most_bytes:,} bytes, the limit for its kind; is it the right file?")
     text = decode(data)

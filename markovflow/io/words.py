@@ -66,7 +66,7 @@ class Words:
         """Remove the first line, which holds ``what``, and return its words."""
         if not self.first.size:
             raise ModelError(f"the file ends before {what}; is it cut short?")
-        words = self.first[0] + np.arange(self.counts[0])
+        words: Ints = self.first[0] + np.arange(self.counts[0])
         self.first, self.counts = self.first[1:], self.counts[1:]
         return words
 

@@ -33,7 +33,7 @@ def rewards_of(chain: Chain) -> tuple[dict[str, Floats], float]:
     for first, block in rewards.blocks(0, chain.size):
         table[:, first : first + len(block)] = block.T
     formulas = {measure.name for measure in chain.model._measures if measure.formula}
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, place in rewards.places.items():
         name = f"{name}_term" if name in formulas else name  # the measure of that name is not this reward's mean
         if isinstance(place, slice):

@@ -125,7 +125,9 @@ def _uniform(length: int, scalar: bool) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             items = [builder.extract_value(arguments[0], place) for place in range(len(move))]
             values = [items[0]] if scalar else [builder.extract_value(items[0], place) for place in range(length)]
-            values = [context.cast(builder, value, kind, types.int64) for value, kind in zip(values, parts, strict=True)]
+            values = [
+                context.cast(builder, value, kind, types.int64) for value, kind in zip(values, parts, strict=True)
+            ]
             if label == types.none or isinstance(label, types.StringLiteral):
                 code = context.get_constant(types.int64, label_code(getattr(label, "literal_value", None)))
             else:
@@ -158,7 +160,7 @@ def state_reader(length: int, record: Any) -> Any:
 
 
 def record_for(function: Any, form: Form, variables: tuple[str, ...]) -> Any:
-    """Return the class in which compiled code gets a state. Numba can do more with plain tuples than with named ones."""
+    """Return the class in which compiled code gets a state. Numba does more with plain tuples than named ones."""
     if form.scalar:
         return None
     if form.record is not None:
@@ -176,7 +178,8 @@ def plain_function(function: Any) -> FunctionType:
 
 def compile_model(model: Definition, form: Form) -> tuple[Any, tuple[Any, ...]]:
     """Return the C function of a model and the ``args`` of its setting, or raise ``NeedsPython``."""
-    function, keywords = model.transitions, {}
+    function: Any = model.transitions
+    keywords: dict[str, Any] = {}
     if isinstance(function, functools.partial) and not function.args:
         function, keywords = function.func, function.keywords
     function = plain_function(function)

@@ -105,6 +105,4 @@ class Definition:
             if 0 < value < math.inf or rate == 0:
                 return value
             cure = "it must not be negative, NaN or outside the range of doubles"
-        raise ModelError(
-            f"{self.describe(state)} has a transition to {show(target)} with {what} {show(rate)}; {cure}"
-        )
+        raise ModelError(f"{self.describe(state)} has a transition to {show(target)} with {what} {show(rate)}; {cure}")

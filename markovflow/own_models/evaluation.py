@@ -45,7 +45,9 @@ def _in_python(function: Callable[..., Any], states: list[Any]) -> NDArray[Any]:
     try:
         return np.array(values)
     except ValueError:
-        raise ModelError("the function returns rows of different lengths; give as many numbers in every state") from None
+        raise ModelError(
+            "the function returns rows of different lengths; give as many numbers in every state"
+        ) from None
 
 
 def _compiled(chain: Chain, function: Callable[..., Any]) -> NDArray[Any]:
@@ -58,7 +60,9 @@ def _compiled(chain: Chain, function: Callable[..., Any]) -> NDArray[Any]:
     with compiling():
         snapshot = Snapshot(length)
         guarded = snapshot.function(plain)
-        fill, dtype, shape = kept(("values", record, *snapshot.key), lambda: _loop(guarded, state_reader(length, record)))
+        fill, dtype, shape = kept(
+            ("values", record, *snapshot.key), lambda: _loop(guarded, state_reader(length, record))
+        )
     values = np.empty((chain.size, *shape), dtype)
     for first in range(0, chain.size, _STRETCH):
         rows = chain._rows(slice(first, first + _STRETCH))
@@ -77,11 +81,7 @@ def _compiled(chain: Chain, function: Callable[..., Any]) -> NDArray[Any]:
 def _loop(function: Any, read_state: Any) -> tuple[Any, Any, tuple[int, ...]]:
     """Return a compiled function that fills an array from rows of states, with the array's type and its rows' shape."""
 
-    @numba.njit(nogil=True)
-    def value_at(address: int) -> Any:
-        return function(read_state(address))
-
-    value_at.compile((types.int64,))
+    value_at = numba.njit((types.int64,), nogil=True)(lambda address: function(read_state(address)))
     result = value_at.nopython_signatures[0].return_type
     element, shape = (result.dtype, (len(result),)) if isinstance(result, types.UniTuple) else (result, ())
     element = types.unliteral(element)
@@ -92,5 +92,10 @@ def _loop(function: Any, read_state: Any) -> tuple[Any, Any, tuple[int, ...]]:
         for row in range(len(values)):
             values[row] = value_at(address + row * stride)
 
+    def fill_rows(address: int, stride: int, values: Any) -> None:
+        for row in range(len(values)):
+            for column, value in enumerate(value_at(address + row * stride)):
+                values[row, column] = value
+
     signature = types.void(types.int64, types.int64, types.Array(element, 1 + len(shape), "C"))
-    return numba.njit(signature, nogil=True)(fill), np.dtype(str(element)), shape
+    return numba.njit(signature, nogil=True)(fill_rows if shape else fill), np.dtype(str(element)), shape

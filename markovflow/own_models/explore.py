@@ -108,6 +108,6 @@ def _checked_variables(variables: Any, initial: Any) -> tuple[str, ...]:
     words = all(isinstance(name, str) and name for name in names)
     if not words or not len(set(names)) == len(names) == len(defaults):
         raise ModelError(
-            f"variables is {show(variables)}; give {len(defaults)} different names, one for each part of {show(initial)}"
+            f"variables is {show(variables)}; give {len(defaults)} different names, one for each part of the state"
         )
     return tuple(map(str, names))

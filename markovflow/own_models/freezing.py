@@ -38,7 +38,7 @@ def names_in(code: CodeType) -> set[str]:
 
 
 def as_tuple(values: list[Any] | tuple[Any, ...]) -> Any:
-    """Return a list as a tuple, which Numba can take. Integers among floats become floats, so that it can be indexed."""
+    """Return a list as a tuple, which Numba can take. Integers among floats become floats, so it can be indexed."""
     if isinstance(values, tuple):
         return values
     mixed = {type(value) for value in values} == {int, float} and all(abs(value) < 2**53 for value in values)
@@ -49,7 +49,7 @@ class Snapshot:
     """Freezes values for the compiler, and notes in ``key`` all that the compiled code will depend on."""
 
     def __init__(self, length: int) -> None:
-        self.key: list[Hashable] = [length]
+        self.key: list[Any] = [length]
         self._length = length
         self._open: list[CodeType] = []
 

@@ -5,6 +5,7 @@ that was never set. Code from this pipeline raises instead, and its caller turns
 guarded are refused when they are compiled.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from numba.core import analysis, compiler, errors, ir, ir_utils, lowering, typed
 from numba.core.compiler_machinery import FunctionPass, register_pass
 
 from markovflow.compiler import inline
+from markovflow.intrinsics import operation
 
 _DOUBLE = llvm.DoubleType()
 _CHECKED = {operator.add: "sadd_with_overflow", operator.sub: "ssub_with_overflow", operator.mul: "smul_with_overflow"}
@@ -31,10 +33,10 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
 
     def lower_expr(self, result: Any, expr: Any) -> Any:
         if expr.op in ("binop", "inplace_binop"):
-            operation = expr.fn if expr.op == "binop" else expr.immutable_fn
-            if operation is operator.pow and self._are_numbers(expr.lhs, expr.rhs):
+            action = expr.fn if expr.op == "binop" else expr.immutable_fn
+            if action is operator.pow and self._are_numbers(expr.lhs, expr.rhs):
                 return self._power(result, expr)
-            self._guard_binary(operation, expr.lhs, expr.rhs)
+            self._guard_binary(action, expr.lhs, expr.rhs)
         elif expr.op == "unary" and expr.fn is not operator.not_ and self._are_numbers(expr.value):
             if isinstance(self.typeof(expr.value.name), types.Boolean):
                 self._refuse("a sign or ~ before a truth value")
@@ -44,29 +46,31 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
             return self._call(result, expr)
         return super().lower_expr(result, expr)
 
-    def _guard_binary(self, operation: Any, left: Any, right: Any) -> None:
-        if operation in (operator.is_, operator.is_not):
+    def _guard_binary(self, action: Any, left: Any, right: Any) -> None:
+        if action in (operator.is_, operator.is_not):
             if types.none not in (self.typeof(left.name), self.typeof(right.name)):
                 self._refuse("`is` with anything but None")
         elif not self._are_numbers(left, right):
             return
         elif not self._are_whole(left, right):
             for operand in (left, right):
-                if operation in _COMPARISONS and self._are_whole(operand):
+                if action in _COMPARISONS and self._are_whole(operand):
                     self._require_below(self._real(operand), _EXACT)
-        elif operation in _CHECKED:
-            outcome = getattr(self.builder, _CHECKED[operation])(self._whole(left), self._whole(right))
+        elif action in _CHECKED:
+            outcome = getattr(self.builder, _CHECKED[action])(self._whole(left), self._whole(right))
             self._require(self.builder.not_(self.builder.extract_value(outcome, 1)))
-        elif operation is operator.truediv:
+        elif action is operator.truediv:
             self._require_below(self._real(left), _EXACT)
             self._require_below(self._real(right), _EXACT)
-        elif operation is operator.floordiv:
+        elif action is operator.floordiv:
             self._require_below(self._real(left), _SAFE)
-        elif operation in (operator.lshift, operator.rshift):
+        elif action in (operator.lshift, operator.rshift):
             value, shift = self._whole(left), self._whole(right)
             self._require(self.builder.icmp_unsigned("<", shift, shift.type(64)))
-            if operation is operator.lshift:
-                self._require(self.builder.icmp_signed("==", self.builder.ashr(self.builder.shl(value, shift), shift), value))
+            if action is operator.lshift:
+                self._require(
+                    self.builder.icmp_signed("==", self.builder.ashr(self.builder.shl(value, shift), shift), value)
+                )
 
     def _power(self, result: Any, expr: Any) -> Any:
         """Use the C library's power, as Python does. Numba multiplies repeatedly, which loses digits."""
@@ -143,7 +147,7 @@ def _require_set(is_set: bool) -> None:
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Rewrite(FunctionPass):  # type: ignore[misc]
-    """Passes what is yielded through a function, fixes some arguments, and watches variables that may be unset."""
+    """Passes what is yielded through a function, fixes some arguments, watches unset variables, and adds _replace."""
 
     _name = "markovflow_rewrite"
 
@@ -152,37 +156,80 @@ class _Rewrite(FunctionPass):  # type: ignore[misc]
 
     def run_pass(self, state: Any) -> bool:
         blocks, each_yield, constants = state.func_ir.blocks, state.each_yield, state.constants
-        uses = analysis.compute_use_defs(blocks)
-        live = analysis.compute_live_map(analysis.compute_cfg_from_blocks(blocks), blocks, uses.usemap, uses.defmap)
         entry = blocks[min(blocks)]
-        unset = sorted(name for name in live[min(blocks)] if not name.startswith("$"))
-        flags = {name: entry.scope.redefine("is_set", entry.loc) for name in unset}
+        flags = {name: entry.scope.redefine("is_set", entry.loc) for name in _maybe_unset(blocks)}
         for block in blocks.values():
             statements, block.body = block.body, []
             if block is entry:
                 block.body += [ir.Assign(ir.Const(False, block.loc), flag, block.loc) for flag in flags.values()]
             for statement in statements:
-                place, value = statement.loc, getattr(statement, "value", None)
+                place = statement.loc
+                value: Any = getattr(statement, "value", None)
                 target = statement.target.name if isinstance(statement, ir.Assign) else None
                 names = [variable.name for variable in statement.list_vars()]
                 for name, flag in flags.items():
                     if names.count(name) > (name == target):
-                        _append_call(block, _require_set, flag, place)
-                if isinstance(value, ir.Yield) and each_yield is not None:
-                    value.value = _append_call(block, each_yield, value.value, place)
+                        _append_call(block, _require_set, flag)
+                if _is_replace(state.func_ir, value):
+                    statement.value = state.func_ir.get_definition(value.func).value
+                    for field, part in value.kws:
+                        statement.value = _append_call(block, _setter(field), statement.value, part)
+                elif isinstance(value, ir.Expr) and value.op == "getattr" and value.attr == "_replace":
+                    statement = ir.Assign(ir.Const(None, place), statement.target, place)
+                elif isinstance(value, ir.Yield) and each_yield is not None:
+                    value.value = _append_call(block, each_yield, value.value)
                 elif isinstance(value, ir.Arg) and value.index in constants:
                     statement.value = ir.Global(value.name, constants[value.index], place)
                 block.body.append(statement)
                 if target in flags:
                     block.body.append(ir.Assign(ir.Const(True, place), flags[target], place))
         state.func_ir._definitions = ir_utils.build_definitions(blocks)
+        state.typingctx.refresh()  # to know the setters
         return True
 
 
-def _append_call(block: Any, function: Any, argument: Any, place: Any) -> Any:
+def _maybe_unset(blocks: dict[int, Any]) -> list[str]:
+    """Return the variables that some path from the start reads before it sets them."""
+    uses = analysis.compute_use_defs(blocks)
+    needed, changed = {label: set(uses.usemap[label]) for label in blocks}, True
+    while changed:
+        changed = False
+        for label, block in blocks.items():
+            later = set().union(*(needed[target] for target in block.terminator.get_targets())) - uses.defmap[label]
+            changed |= not later <= needed[label]
+            needed[label] |= later
+    return sorted(name for name in needed[min(blocks)] if not name.startswith("$"))
+
+
+def _is_replace(code: Any, value: Any) -> bool:
+    """Return whether a value is ``named_tuple._replace(field=...)``, which Numba lacks."""
+    if not (isinstance(value, ir.Expr) and value.op == "call") or value.args or value.vararg or value.varkwarg:
+        return False
+    callee = ir_utils.guard(ir_utils.get_definition, code, value.func)
+    return isinstance(callee, ir.Expr) and callee.op == "getattr" and callee.attr == "_replace"
+
+
+@functools.cache
+def _setter(field: str) -> Any:
+    @operation
+    def replace(typing: Any, record: Any, part: Any) -> Any:
+        if field not in getattr(record, "fields", ()) or not isinstance(part, types.Integer | types.Boolean):
+            return None
+        place = record.fields.index(field)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.insert_value(values[0], context.cast(builder, values[1], part, types.int64), place)
+
+        return (record(record, part), generate) if record[place] == types.int64 else None
+
+    return replace
+
+
+def _append_call(block: Any, function: Any, *arguments: Any) -> Any:
+    place = arguments[0].loc
     callee, result = (block.scope.make_temp(place) for _ in range(2))
     block.body.append(ir.Assign(ir.Global(function.__name__, function, place), callee, place))
-    block.body.append(ir.Assign(ir.Expr.call(callee, [argument], (), place), result, place))
+    block.body.append(ir.Assign(ir.Expr.call(callee, list(arguments), (), place), result, place))
     return result
 
 

@@ -34,7 +34,7 @@ def default_variables(state: object) -> tuple[str, ...]:
 
 @functools.cache
 def _record_of(variables: tuple[str, ...]) -> Any:
-    named = any(variable.isidentifier() for variable in variables)
+    named = variables != ("state",) and any(variable.isidentifier() for variable in variables)
     return collections.namedtuple("State", variables, rename=True) if named else tuple
 
 

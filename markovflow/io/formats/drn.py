@@ -183,7 +183,9 @@ def write(chain: Chain, path: Path) -> None:
     action = f"\n\taction 0 [{', '.join('0' * len(rewards))}]\n" if rewards else "\n\taction 0\n"
     with replacing(path) as file:
         file.write(header.encode())
-        for part in stretches(chain.size, 8 + len(rewards) + len(sets) + len(chain.variables) + matrix.nnz // chain.size):
+        for part in stretches(
+            chain.size, 8 + len(rewards) + len(sets) + len(chain.variables) + matrix.nnz // chain.size
+        ):
             columns: list[Column] = [b"state ", np.arange(part.start, part.stop)]
             columns += [b" !", exits[part]] if continuous else []
             columns += [b" [", *between(b", ", [reward[part] for reward in rewards.values()]), b"]"] if rewards else []

@@ -13,7 +13,13 @@ from markovflow.io.writing import entry_lines, whole_matrix
 from markovflow.transition_list import TransitionList
 
 _BANNER = "%%MatrixMarket matrix coordinate real general"
-_CHOICES = (("%%matrixmarket",), ("matrix",), ("coordinate", "array"), ("real", "double", "integer"), ("general", "symmetric"))
+_CHOICES = (
+    ("%%matrixmarket",),
+    ("matrix",),
+    ("coordinate", "array"),
+    ("real", "double", "integer"),
+    ("general", "symmetric"),
+)
 
 
 def read(path: Path, reading: Reading) -> Chain:

@@ -30,7 +30,13 @@ _HEADING = re.compile(
     r"(?:[ \t]*\(\w+\))?[ \t]*$",
     re.IGNORECASE | re.MULTILINE,
 )
-_ENDINGS = {"transitions": ".tra", "states": ".sta", "labels": ".lab", "state rewards": ".srew", "transition rewards": ".trew"}
+_ENDINGS = {
+    "transitions": ".tra",
+    "states": ".sta",
+    "labels": ".lab",
+    "state rewards": ".srew",
+    "transition rewards": ".trew",
+}
 
 
 class _Section(NamedTuple):
@@ -89,7 +95,12 @@ def _transitions(words: Words, text: str, reading: Reading) -> Listing:
         words.refuse(target_at[~words.follow(target_at, ":")], "this should read `source value:target ...`")
     else:
         words.require_counts(3, 4, "source target value [action]")
-        source_at, target_at, value_at, owners = words.first, words.first + 1, words.first + 2, np.arange(words.first.size)
+        source_at, target_at, value_at, owners = (
+            words.first,
+            words.first + 1,
+            words.first + 2,
+            np.arange(words.first.size),
+        )
     check_count(promised, source_at.size, "transitions", words.line_of(header[0]))
     check_size(size, promised)
     found = TransitionList(size, words.indices(source_at, size), words.indices(target_at, size), words.rates(value_at))

@@ -3,6 +3,7 @@
 import csv
 import functools
 import io
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -133,7 +134,7 @@ def _body(rows: list[_Row]) -> list[_Row]:
 def _with_both_names(rows: list[_Row]) -> _Layout | None:
     """Find a header whose names, in any order, begin the rows below it."""
     filled = [row for row in rows if row.cells]
-    for place, (header, following) in enumerate(zip(filled[:_MOST_TITLES], filled[1:], strict=False)):
+    for place, (header, following) in enumerate(itertools.pairwise(filled[:_MOST_TITLES])):
         left = following.start()
         for first in (left + 1, left):  # R leaves out the corner
             columns = {cell.casefold(): column for column, cell in enumerate(header.cells[first:], left + 1) if cell}
@@ -163,10 +164,12 @@ def _blanked(cells: list[str], column: int) -> list[str]:
 
 
 def _are_names(header: _Row, corner: str, layout: _Layout) -> bool:
-    """Return whether numbers that head both the rows and the columns are names, and not a symmetric matrix's entries."""
+    """Return whether numbers that head both the rows and the columns are names, not a symmetric matrix's entries."""
     if corner or len(layout.rows) < 2 or not all(_value(name).is_integer() for name in layout.names or ()):
         return False
-    if not any(row.cells[column:][:1] not in ([], [""]) for row, column in zip(layout.rows, layout.columns, strict=True)):
+    if not any(
+        row.cells[column:][:1] not in ([], [""]) for row, column in zip(layout.rows, layout.columns, strict=True)
+    ):
         raise ModelError(
             f"line {header.line} may hold the states' numbers or rates; write a word into the corner above the "
             "states' numbers, or else zeros on the diagonal"

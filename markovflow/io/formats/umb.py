@@ -78,7 +78,9 @@ class _Archive:
             with np.errstate(invalid="ignore"):
                 values = np.frombuffer(self.read(name, bits // 8 * count), dtype).astype(np.float64, copy=False)
         elif form == "rational" and bits in range(16, 2**14, 16):
-            pairs, places = np.unique(np.frombuffer(self.read(name, bits // 8 * count), f"V{bits // 8}"), return_inverse=True)
+            pairs, places = np.unique(
+                np.frombuffer(self.read(name, bits // 8 * count), f"V{bits // 8}"), return_inverse=True
+            )
             values = np.array([_ratio(pair) for pair in pairs.tolist()])[places]
         else:
             raise ModelError(f"{name} holds values of the type {show(kind)}; export doubles or rationals")
@@ -133,7 +135,10 @@ def _transitions(archive: _Archive, index: dict[str, Any], reading: Reading) -> 
     if system["time"] not in _TIMES or not one_each:
         raise ModelError("the model has choices or instant transitions; only a CTMC or a DTMC can be read")
     time = reading.agreed_time(_TIMES[system["time"]])
-    starts, targets = archive.integers("choice-to-branches.bin", size + 1), archive.integers("branch-to-target.bin", branches)
+    starts, targets = (
+        archive.integers("choice-to-branches.bin", size + 1),
+        archive.integers("branch-to-target.bin", branches),
+    )
     chances = archive.numbers("branch-to-probability.bin", branches, system["branch-probability-type"])
     found = checked_rows(size, starts, targets, chances)
     if time == "continuous":
@@ -187,7 +192,9 @@ def _valuations(archive: _Archive, index: dict[str, Any], size: int) -> StateSpa
         return None
     fields = classes[0]["variables"]
     variables = [field for field in fields if "padding" not in field]
-    plain = all(field["type"]["type"] in ("bool", "int", "uint") and not field.get("is-optional") for field in variables)
+    plain = all(
+        field["type"]["type"] in ("bool", "int", "uint") and not field.get("is-optional") for field in variables
+    )
     names = [str(field["name"]) for field in variables]
     if not plain or not 0 < len(set(names)) == len(names):
         return None
@@ -226,7 +233,12 @@ def _members(chain: Chain) -> Iterator[tuple[str, bytes]]:
     system = {
         "time": "stochastic" if continuous else "discrete",
         **dict.fromkeys(("#players", "#choice-actions", "#branch-actions", "#observations"), 0),
-        **{"#states": chain.size, "#choices": chain.size, "#branches": matrix.nnz, "#initial-states": int(starts.sum())},
+        **{
+            "#states": chain.size,
+            "#choices": chain.size,
+            "#branches": matrix.nnz,
+            "#initial-states": int(starts.sum()),
+        },
         **dict.fromkeys(("branch-probability-type", "exit-rate-type")[: 1 + continuous], _DOUBLE),
     }
     kinds = (("aps", sets, {"type": "bool", "size": 1}), ("rewards", rewards, _DOUBLE))

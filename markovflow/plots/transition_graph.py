@@ -1,0 +1,76 @@
+"""A picture of a small chain's transition graph."""
+
+from pathlib import Path
+from typing import Any
+
+import networkx
+import numpy as np
+
+from markovflow.errors import ModelError
+from markovflow.extras import require
+from markovflow.io.atomic import replacing
+from markovflow.io.inspection import Structure
+from markovflow.io.writing import sources_of
+from markovflow.solvers.classes import TRANSIENT
+
+MOST_STATES = 60
+_MOST_WEIGHTS = 70
+_FILLS = ("#9ecae1", "#fdbe85", "#a1d99b", "#dabfe0", "#f7e28b")
+_BEND = 0.16
+
+
+def plot_graph(structure: Structure, path: str) -> None:
+    """Save the graph. Each closed class has a colour, and transient states are white with a dashed edge."""
+    chain, kind = structure.chain, Path(path).suffix[1:].lower()
+    if kind not in ("png", "svg", "pdf"):
+        raise ModelError(f"cannot draw into {path}; end the name with .png, .svg or .pdf")
+    if chain.size > MOST_STATES:
+        raise ModelError(f"the chain has {chain.size:,} states, and a picture holds {MOST_STATES}; leave out --plot")
+    side = 2.5 + 1.5 * chain.size**0.5
+    figure = require("matplotlib.figure", "matplotlib", "a picture").Figure(figsize=(side, side))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.35, 1.35), ylim=(-1.35, 1.35))
+    axes.set_axis_off()
+    matrix = chain._with_loops()
+    places = _places(chain._rates.to_scipy())
+    boxes = []
+    for place, state, number in zip(places, chain._nodes(0, chain.size), structure.classes, strict=True):
+        look = {"fc": "white", "ls": "--"} if number == TRANSIENT else {"fc": _FILLS[number % len(_FILLS)]}
+        box = {"boxstyle": "round,pad=0.5", "ec": "0.25", **look}
+        boxes.append(_text(axes, place, str(state)[:30], fontsize=10, bbox=box).get_bbox_patch())
+    figure.draw_without_rendering()  # gives the boxes the sizes at which the arrows stop
+    for source, target, value in zip(sources_of(matrix), matrix.indices, matrix.data, strict=True):
+        start, end = places[source], places[target]
+        if source == target:
+            middle = _loop(axes, start, side)
+        else:
+            _arrow(axes, start, end, _BEND, patchA=boxes[source], patchB=boxes[target])
+            middle = (start + end) / 2 + _BEND / 2 * np.array([end[1] - start[1], start[0] - end[0]])
+        if matrix.nnz <= _MOST_WEIGHTS:
+            _text(axes, middle, f"{value:.3g}", fontsize=8, bbox={"fc": "white", "ec": "none", "pad": 1})
+    with replacing(path) as file:
+        figure.savefig(file, format=kind, dpi=130, bbox_inches="tight")
+
+
+def _places(rates: Any) -> Any:
+    graph = networkx.Graph(networkx.from_scipy_sparse_array(rates, edge_attribute="rate").edges)
+    graph.add_nodes_from(range(rates.shape[0]))
+    spread = len(graph) > 6 and networkx.is_connected(graph) and networkx.density(graph) < 0.5
+    layout = networkx.kamada_kawai_layout(graph) if spread else networkx.circular_layout(sorted(graph))
+    return np.array([layout[state] for state in range(len(graph))])
+
+
+def _text(axes: Any, place: Any, text: str, **look: Any) -> Any:
+    return axes.text(*place, text, ha="center", va="center", parse_math=False, zorder=3, **look)
+
+
+def _arrow(axes: Any, start: Any, end: Any, bend: float, **ends: Any) -> None:
+    look = {"arrowstyle": "-|>", "color": "0.35", "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 13}
+    axes.annotate("", end, start, arrowprops=look | ends, zorder=1)
+
+
+def _loop(axes: Any, place: Any, side: float) -> Any:
+    """Draw a self-loop above or below a state, and return where its weight goes."""
+    inch, up = 2.7 / side, np.array([0.0, 1.0 if place[1] >= -1e-6 else -1.0])
+    foot, across = place + 0.15 * inch * up, 0.1 * inch * up[::-1]
+    _arrow(axes, foot + across, foot - across, 2.6, shrinkA=0, shrinkB=0)
+    return foot + 0.36 * inch * up
