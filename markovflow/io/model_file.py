@@ -81,6 +81,12 @@ def _hint(text: str, error: ValueError) -> str:
     code, cure = line.partition("#")[0], ""
     if odd := _TYPOGRAPHIC.search(code):
         cure = f"; retype the typographic character {odd[0]!r} as a plain one"
+    elif code.startswith("```"):
+        cure = "; remove the lines of backquotes around the model"
+    elif code.startswith(("//", "/*")):
+        cure = "; JSON has no comments, and those of TOML begin with #"
+    elif code.startswith(("}", "]")) and isinstance(error, json.JSONDecodeError):
+        cure = "; JSON allows no comma after the last item"
     elif re.search(r"=\s*-?\d+,\d+\s*$", code):
         cure = "; write decimals with a point"
     elif re.search(r"\b(null|None)\b", code) and isinstance(error, tomllib.TOMLDecodeError):

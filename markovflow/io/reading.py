@@ -1,7 +1,7 @@
 """What all readers share: from the transitions, labels and rewards that a file lists to a chain."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,14 +74,14 @@ class Listing:
     transitions: TransitionList
     time: TimeKind
     normalize: bool
-    place: Callable[[int], str] = "state {}".format
+    place: InitVar[Callable[[int], str]] = "state {}".format
     sets: dict[str, Bools] = field(default_factory=dict)
     rewards: dict[str, list[Terms]] = field(default_factory=dict)
     labels: Mapping[str, Any] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, place: Callable[[int], str]) -> None:
         if self.time == "discrete":
-            self.transitions = self.transitions.as_probabilities(self.normalize, self.place)
+            self.transitions = self.transitions.as_probabilities(self.normalize, place)
 
     def earn(self, name: str, terms: Terms) -> None:
         """Add to a reward."""

@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 @contextlib.contextmanager
@@ -50,7 +51,7 @@ def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32. Anything else is taken for a Windows code page, which agrees on ASCII."""
+    """Decode UTF-8, UTF-16 or UTF-32. Other bytes are taken for the western Windows code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:200]
     if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 without a mark: ASCII has a zero byte beside it
@@ -59,5 +60,5 @@ def decode(data: bytes) -> str:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding is None:
-            return data.decode("cp1252", errors="replace")
+            return data.decode("utf-8", errors="surrogateescape").translate(_WESTERN)
         raise ModelError(f"byte {error.start} is not valid {encoding}; the file is cut short or damaged") from None

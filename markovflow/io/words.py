@@ -21,7 +21,8 @@ from markovflow.resources import require_memory
 _WIDE = 40
 """Longer words are handled one at a time."""
 
-_STRETCH = 2**17
+_STRETCH = 2**15
+_SCAN = 2**18
 
 
 def read_large_text(path: Path) -> str:
@@ -48,19 +49,28 @@ class Words:
     def __init__(self, text: str, *, comment: str = "#", separators: str = "", first_line: int = 1) -> None:
         self._bytes = f"\n{text}\n{' ' * _WIDE}".encode()
         self._data = np.frombuffer(self._bytes, np.uint8)
-        blank = self._data <= 32
-        for separator in separators.encode():
-            blank |= self._data == separator
-        edges = np.flatnonzero(blank[1:] != blank[:-1])
-        edges += 1
-        self._starts, self._ends = edges[::2], edges[1::2]
-        self._breaks, self._first_line = np.flatnonzero(self._data == 10), first_line
-        bounds = np.searchsorted(self._starts, self._breaks)
+        self._is_blank = np.arange(256) <= 32
+        self._is_blank[list(separators.encode())] = True
+        self._first_line = first_line
+        self._starts, self._ends, self._breaks, bounds = self._scan()
         counts = np.diff(bounds)
         first, counts = bounds[:-1][counts > 0], counts[counts > 0]
         kept = ~self._begin_with(first, comment)
         self.first: Ints = first[kept]
         self.counts: Ints = counts[kept]
+
+    def _scan(self) -> tuple[Any, ...]:
+        """Return where the words start and end, where the lines break, and how many words come before each break."""
+        kind = np.int32 if self._data.size < 2**31 - _WIDE else np.int64
+        table, pieces, count = self._is_blank.tobytes(), [], 0
+        for first in range(0, self._data.size - 1, _SCAN):  # in pieces that stay in the cache
+            blank = np.frombuffer(self._bytes[first : first + _SCAN + 1].translate(table), np.bool_)
+            edges = (np.flatnonzero(blank[1:] != blank[:-1]) + (first + 1)).astype(kind)
+            starts, ends = (edges[::2], edges[1::2]) if blank[0] else (edges[1::2], edges[::2])
+            breaks = (np.flatnonzero(self._data[first : first + _SCAN] == 10) + first).astype(kind)
+            pieces.append((starts, ends, breaks, count + np.searchsorted(starts, breaks)))
+            count += starts.size
+        return tuple(np.concatenate(column) for column in zip(*pieces, strict=True))
 
     def take_line(self, what: str) -> Ints:
         """Remove the first line, which holds ``what``, and return its words."""
@@ -101,11 +111,15 @@ class Words:
         return same
 
     def follow(self, words: Ints, separator: str) -> Bools:
-        """Return which words have a certain separator between themselves and the word before."""
-        places = np.flatnonzero(self._data == ord(separator))
-        following = np.zeros(self._starts.size + 1, np.bool_)
-        following[np.searchsorted(self._starts, places)] = True
-        return following[words]
+        """Return which words have a certain separator between themselves and the word before, on its line."""
+        places, following = self._ends[words - 1], np.zeros(words.size, np.bool_)
+        gaps = np.arange(words.size)
+        for _ in range(_WIDE):  # a wider gap counts as having none
+            letters = self._data[places]
+            following[gaps[letters == ord(separator)]] = True
+            going = self._is_blank[letters] & (letters != 10) & (letters != ord(separator))
+            gaps, places = gaps[going], places[going] + 1
+        return following
 
     def strip(self, words: Ints, prefix: str) -> Bools:
         """Return which words begin with a character, and take it off them."""

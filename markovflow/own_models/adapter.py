@@ -231,7 +231,7 @@ def _compile(generator: Any, read_state: Any, setting_type: Any) -> Any:
                 key = np.uint64(0)
                 for variable in range(np.int64(packing.starts[word]), np.int64(packing.starts[word + 1])):
                     value = target[variable] if rate > 0 else source[variable]  # a loop keeps the label, and no more
-                    bits = np.uint64(value - packing.lows[variable])
+                    bits = np.uint64(value) - np.uint64(packing.lows[variable])
                     if not watch.least[variable] <= value <= watch.most[variable]:
                         if value < packing.lows[variable] or bits > packing.spans[variable]:
                             return _FAILED

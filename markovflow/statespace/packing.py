@@ -82,7 +82,7 @@ def decode(packing: Packing, keys: Keys, row: int, state: Ints) -> None:
         key = keys[row, word]
         for variable in range(packing.starts[word], packing.starts[word + 1]):
             bits = (key >> packing.shifts[variable]) & packing.masks[variable]
-            state[variable] = np.int64(bits) + packing.lows[variable]
+            state[variable] = np.int64(bits + np.uint64(packing.lows[variable]))  # signed sums must not wrap
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,6 +42,9 @@ def load(tmp_path):
         ("sep=;\nWeather in 2020\nfrom/to;C;B;A\na;0,5;0,5;-\nb;0,25;0,5;0,25\nc;;;1\n", "abc"),
         ("a\tb\tc\na\t0\t0.5\t0.5\nb\t0.25\t0.5\t0.25\nc\t1\t0\t0\n", "abc"),
         (",a,A,é\na,0,0.5,0.5\nA,0.25,0.5,0.25\né,1,0,0\n", "aAé"),
+        ('"","a","b","c"\n"a","0","0.5","0.5"\n"b","0.25","0.5","0.25"\n"c","1","0","0"\n', "abc"),
+        ("c,b,a,,notes\n0.5,0.5,0,a,new\n0.25,0.5,0.25,b,\n0,0,1,c,old\n", "abc"),
+        (",a,b,e\u0301\na,0,0.5,0.5\nb,0.25,0.5,0.25\né,1,0,0\n", "abé"),
         ("a,b,c\n0,0.5,0.5\n0.25,0.5,0.25\n1,0,0\n", "abc"),
         ("a,0,0.5,0.5\nb,0.25,0.5,0.25\nc,1,0,0\n", "abc"),
         (",1,2,3\n1,0,0.5,0.5\n2,0.25,0.5,0.25\n3,1,0,0\n", [1, 2, 3]),
@@ -179,6 +182,7 @@ def test_a_file_as_people_save_it_gives_the_clean_chain(load, ending):
         ("csv", ",a,b\na,0,1\nc,1,0\n", "line 3 begins with 'c'"),
         ("csv", ",a,b,sum\na,0,1,1\nb,1,0,1\n", "'sum'.*totals"),
         ("csv", ",a,b\na,01-Mar,2/3\nb,1,0\n", "line 2, column 2: '01-Mar' is not a number"),
+        ("csv", "#DIV/0!,1\n1,0\n", "line 1, column 1"),
         ("csv", "0.5,0.9\n0.5,0.1\n", "transposed"),
         ("csv", "-1,2\n1,-2\n", "transposed"),
         ("csv", "1.5,-0.5\n0,1\n", "line 1: a probability is negative"),
@@ -207,6 +211,19 @@ def test_a_file_as_people_save_it_gives_the_clean_chain(load, ending):
 def test_a_faulty_file_names_the_cause_and_the_line(load, ending, text, message):
     with pytest.raises(mf.ModelError, match=message):
         load(ending, text)
+
+
+def test_a_stray_byte_spoils_no_other_letter(load):
+    assert load("csv", b",\xc3\xa9,b\n\xe9,0,1\nb,1,0\n").states[:, 0].tolist() == ["é", "b"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"), [("```json\n{}\n```", "backquotes"), ("// note\n{}", "no comments"), ('{"a": 1,\n}', "comma")]
+)
+def test_a_pasted_model_file_names_the_cause(text, cure, tmp_path):
+    (tmp_path / "m.json").write_text(text)
+    with pytest.raises(mf.ModelError, match=cure):
+        mf.build(tmp_path / "m.json")
 
 
 def umb(index):

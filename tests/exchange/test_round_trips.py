@@ -11,7 +11,9 @@ import pytest
 from support import ROOT, assert_agree, with_diagonal
 
 import markovflow as mf
+from markovflow.io.template import toml_value
 from markovflow.markings import Markings
+from markovflow.sources import resolve
 from markovflow.statespace.forms import space_of_rows
 
 FORMATS = ["csv", "tsv", "mtx", "tra", "storm.tra", "pexp", "drn", "umb", "npz"]
@@ -126,6 +128,21 @@ def test_a_damaged_file_gives_a_chain_or_a_model_error(ending, tmp_path, rounds=
             with contextlib.suppress(mf.ModelError):
                 assert_sound(mf.load(path, normalize=bool(random.integers(2))))
             victim.write_bytes(clean)
+
+
+@pytest.mark.parametrize("ending", ["toml", "json"])
+def test_a_damaged_model_file_gives_a_model_or_a_model_error(ending, tmp_path, rounds=300):
+    model, path = resolve(ROOT / "examples" / "polling.toml"), tmp_path / f"model.{ending}"
+    keys = "\n".join(f"{key} = {toml_value(value)}" for key, value in model.to_dict().items())
+    clean = (keys if ending == "toml" else json.dumps(model.to_dict(), indent=1)).encode()
+    path.write_bytes(clean)
+    assert resolve(path) == model
+    random = np.random.default_rng(7)
+    for _ in range(rounds):
+        path.write_bytes(mutated(clean, random))
+        with contextlib.suppress(mf.ModelError):
+            changed = resolve(path)
+            assert resolve(changed.to_dict()) == changed
 
 
 def with_members(path, change):

@@ -110,7 +110,6 @@ def _transitions(words: Words, text: str, reading: Reading) -> Listing:
         return f"state {state}" + (f" (line {words.line_of(listed[0])})" if listed.size else "")
 
     listing = Listing(found, _time(text, found, reading), reading.normalize, place)
-    listing.place = str  # the words may go
     acting = words.counts % 2 == 0
     if acting.any():
         action_at = (words.first + words.counts - 1)[acting]

@@ -5,6 +5,7 @@ import functools
 import io
 import itertools
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,14 @@ class _Row(NamedTuple):
     def start(self) -> int:
         """Return the column of the first cell that is not empty."""
         return next(column for column, cell in enumerate(self.cells) if cell)
+
+    def cell(self, column: int) -> str:
+        """Return the cell in any column."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+    def without(self, *columns: int) -> "_Row":
+        """Return the row with some cells emptied."""
+        return _Row(self.line, ["" if column in columns else cell for column, cell in enumerate(self.cells)])
 
 
 class _Layout(NamedTuple):
@@ -75,7 +84,7 @@ def _rows(text: str) -> tuple[list[_Row], str]:
     """Return the lines that hold cells, be they all empty, and the delimiter."""
     if text.count("\n") > 2**20 + MOST_STATES:
         raise ModelError(_TOO_LARGE)
-    lines = text.replace("\u00a0", " ").replace("\u200b", "").split("\n")
+    lines = unicodedata.normalize("NFC", text).replace("\u00a0", " ").replace("\u200b", "").split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     lines[0] = "" if declared else lines[0]
     delimiter = declared[1] if declared and declared[1] != '"' else _delimiter(lines)
@@ -84,7 +93,7 @@ def _rows(text: str) -> tuple[list[_Row], str]:
     if max(line.count(delimiter) for line in lines) > 2**14:  # the width of a spreadsheet
         raise ModelError(_TOO_LARGE)
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != " ")
-    rows, line = [], 1
+    rows, line, filled = [], 1, 0
     try:
         for record in reader:
             cells = [cell.strip() for cell in record]
@@ -92,18 +101,18 @@ def _rows(text: str) -> tuple[list[_Row], str]:
                 cells.pop()
             if cells or len(record) > 1:
                 rows.append(_Row(line, cells))
-            line = reader.line_num + 1
+            line, filled = reader.line_num + 1, filled + bool(cells)
+            if max(filled, len(cells)) > MOST_STATES + 2 * _MOST_TITLES:
+                raise ModelError(_TOO_LARGE)
     except csv.Error:
         raise ModelError(f"line {line} has a cell that is far too long; is a quotation mark left open?") from None
-    if sum(1 for row in rows if row.cells) > MOST_STATES + 2 * _MOST_TITLES:
-        raise ModelError(_TOO_LARGE)
     return rows, delimiter
 
 
 def _delimiter(lines: list[str]) -> str:
     """Return the first of the usual delimiters that most lines have. The comma comes late, since numbers hold it."""
-    bare = [re.sub(r'"[^"]*"', "x", line[:10_000]) for line in lines[:500] if not line.startswith("#")]
-    bare = [line for line in bare if re.search(r"\d", line)]
+    sample = [line[:10_000] for line in lines[:500] if not line.startswith("#") and re.search(r"\d", line)]
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in sample]
     counts = {mark: sum(mark in line for line in bare) for mark in ";\t|,"}
     usual = [mark for mark, count in counts.items() if 2 * count > max(counts.values())]
     return usual[0] if usual and 2 * counts[usual[0]] >= min(len(bare), 3) else " "
@@ -132,44 +141,53 @@ def _body(rows: list[_Row]) -> list[_Row]:
 
 
 def _with_both_names(rows: list[_Row]) -> _Layout | None:
-    """Find a header whose names, in any order, begin the rows below it."""
+    """Find a header whose names, in any order, are also those in one column of the rows below it."""
     filled = [row for row in rows if row.cells]
     for place, (header, following) in enumerate(itertools.pairwise(filled[:_MOST_TITLES])):
-        left = following.start()
-        for first in (left + 1, left):  # R leaves out the corner
-            columns = {cell.casefold(): column for column, cell in enumerate(header.cells[first:], left + 1) if cell}
-            names = [cell for cell in header.cells[first:] if cell]
-            if len(columns) < len(names):  # then letter case matters
-                columns = {cell: column for column, cell in enumerate(header.cells[first:], left + 1) if cell}
-            below = [row for row in filled[place + 1 :] if _has_numbers(row) or _key(row, left, columns) in columns]
-            keys = [_key(row, left, columns) for row in below]
-            if not names or len(columns) < len(names) or sorted(keys) != sorted(columns):
-                continue
-            if _body(filled[:place]) and not all(map(_is_title, _body(filled[:place]))):
-                continue
-            layout = _Layout(below, [columns[key] for key in keys], [row.cells[left] for row in below])
-            corner = header.cells[left] if first > left else ""
-            if any(map(_is_text, [corner, *names])) or (first > left and _are_names(header, corner, layout)):
-                return layout._replace(rows=[_Row(row.line, _blanked(row.cells, left)) for row in below])
+        if not all(map(_is_title, _body(filled[:place]))):
+            break
+        below, left = filled[place + 1 :], following.start()
+        shifted = _Row(header.line, [*header.cells[:left], "", *header.cells[left:]])  # R leaves out the corner
+        texts = [column for column, cell in enumerate(following.cells) if _is_text(cell)]
+        for heading, column in ((header, left), (shifted, left), *((header, column) for column in texts[:3])):
+            if layout := _matched(heading, column, below, corner_missing=heading is shifted):
+                return layout
+    return None
+
+
+def _matched(header: _Row, side: int, rows: list[_Row], *, corner_missing: bool) -> _Layout | None:
+    """Return the layout if the header names the same states as the column ``side``. Columns of notes are left out."""
+    names = {column: cell for column, cell in enumerate(header.cells) if cell and column != side}
+    columns = {name.casefold(): column for column, name in names.items()}
+    if len(columns) < len(names):  # then letter case matters
+        columns = {name: column for column, name in names.items()}
+    if len(columns) < len(names) or len(columns) > len(rows) + 3:
+        return None
+    rows = [row for row in rows if _key(row, side, columns) in columns or (_has_numbers(row) and not _is_comment(row))]
+    keys = [_key(row, side, columns) for row in rows]
+    if not keys or len(set(keys)) < len(keys) or not set(keys) <= set(columns):
+        return None
+    notes = [columns[key] for key in set(columns) - set(keys)]
+    for column in notes:
+        cells = [cell for row in rows if (cell := row.cell(column))]
+        if not cells or not all(map(_is_text, cells)):
+            return None
+    layout = _Layout(rows, [columns[key] for key in keys], [row.cells[side] for row in rows])
+    if any(map(_is_text, header.cells)) or (not corner_missing and _are_names(header, header.cell(side), layout)):
+        return layout._replace(rows=[row.without(side, *notes) for row in rows])
     return None
 
 
 def _key(row: _Row, column: int, known: dict[str, int]) -> str:
-    cell = row.cells[column] if column < len(row.cells) else ""
+    cell = row.cell(column)
     return cell if cell in known else cell.casefold()
-
-
-def _blanked(cells: list[str], column: int) -> list[str]:
-    return [*cells[:column], "", *cells[column + 1 :]]
 
 
 def _are_names(header: _Row, corner: str, layout: _Layout) -> bool:
     """Return whether numbers that head both the rows and the columns are names, not a symmetric matrix's entries."""
     if corner or len(layout.rows) < 2 or not all(_value(name).is_integer() for name in layout.names or ()):
         return False
-    if not any(
-        row.cells[column:][:1] not in ([], [""]) for row, column in zip(layout.rows, layout.columns, strict=True)
-    ):
+    if not any(row.cell(column) for row, column in zip(layout.rows, layout.columns, strict=True)):
         raise ModelError(
             f"line {header.line} may hold the states' numbers or rates; write a word into the corner above the "
             "states' numbers, or else zeros on the diagonal"
@@ -177,25 +195,29 @@ def _are_names(header: _Row, corner: str, layout: _Layout) -> bool:
     return True
 
 
+def _is_comment(row: _Row) -> bool:
+    return bool(re.match(r"#(?![A-Z/0]+[!?]|N/A)", row.cell(0)))  # but not a spreadsheet's #DIV/0!
+
+
 def _is_title(row: _Row) -> bool:
     """Return whether a row above the matrix is a remark, though perhaps with a number in it, such as a year."""
     cells = [cell for cell in row.cells if cell]
-    return cells[0].startswith("#") or (_is_text(cells[0]) and len(cells) <= 2 and bool(re.search(r"[ :]", cells[0])))
+    return _is_comment(row) or (_is_text(cells[0]) and len(cells) <= 2 and bool(re.search(r"[ :]", cells[0])))
 
 
 def _with_fewer_names(rows: list[_Row]) -> _Layout:
     """Lay out a matrix with names only above it, only beside it, or nowhere."""
-    body = _body([row for row in rows if row.cells and not row.cells[0].startswith("#")])
+    body = _body([row for row in rows if row.cells and not _is_comment(row)])
     if not body:
         raise ModelError("there is no row of numbers in the file; it should hold a square matrix")
-    above = [row for row in rows if row.cells and row.line < body[0].line and not row.cells[0].startswith("#")]
+    above = [row for row in rows if row.cells and row.line < body[0].line and not _is_comment(row)]
     heading = [cell for cell in above[-1].cells if cell] if above else []
     left = min(row.start() for row in body)
     if all(_is_text(row.cells[left]) for row in body):
         names = [row.cells[left] for row in body]
         if len(heading) > 1:
             _refuse_header(above[-1], heading, body, names)
-        named = [_Row(row.line, _blanked(row.cells, left)) for row in body]
+        named = [row.without(left) for row in body]
         return _Layout(named, list(range(left + 1, left + 1 + len(body))), names)
     if len(body) > 2 and body[0].cells[left:] in (_counting(0, len(body) - 1), _counting(1, len(body) - 1)):
         above, heading, body = [body[0]], body[0].cells[left:], body[1:]
