@@ -173,7 +173,7 @@ def _matched(header: _Row, side: int, rows: list[_Row], *, corner_missing: bool)
         if not cells or not all(map(_is_text, cells)):
             return None
     layout = _Layout(rows, [columns[key] for key in keys], [row.cells[side] for row in rows])
-    if any(map(_is_text, header.cells)) or (not corner_missing and _are_names(header, header.cell(side), layout)):
+    if any(map(_is_text, names.values())) or (not corner_missing and _are_names(header, header.cell(side), layout)):
         return layout._replace(rows=[row.without(side, *notes) for row in rows])
     return None
 
@@ -185,6 +185,8 @@ def _key(row: _Row, column: int, known: dict[str, int]) -> str:
 
 def _are_names(header: _Row, corner: str, layout: _Layout) -> bool:
     """Return whether numbers that head both the rows and the columns are names, not a symmetric matrix's entries."""
+    if _is_text(corner):
+        return len(layout.rows) > 1 or not corner.startswith("#")
     if corner or len(layout.rows) < 2 or not all(_value(name).is_integer() for name in layout.names or ()):
         return False
     if not any(row.cell(column) for row, column in zip(layout.rows, layout.columns, strict=True)):
