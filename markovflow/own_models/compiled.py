@@ -140,8 +140,8 @@ class _Search:
         labels, rounding = {}, 0.0
         while pieces:
             code, parts = pieces.popitem()
-            sources, targets, rates = (np.concatenate(column) for column in zip(*parts, strict=True))
-            found = TransitionList(size, sources, targets, rates)
+            columns: list[Any] = [np.concatenate(column) for column in zip(*parts, strict=True)]
+            found = TransitionList(size, *columns)
             state, moves = self._in_python(self._packing.states_of(space.keys[found.sources[:1]])[0])
             name = next((label for _, _, label in moves if adapter.label_code(label) == code), None)
             if name is None:

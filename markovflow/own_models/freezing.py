@@ -191,5 +191,5 @@ def _gist(error: Exception) -> str:
         gist = own[1]
     elif gist.startswith("No implementation") and len(lines) > 1:
         gist = f"there is no {lines[1].lstrip('> ')}"
-    place = re.search(r'File "[^"]*", line (\d+)', text)
-    return gist[:200].rstrip(".:") + (f" (line {place[1]})" if place else "")
+    place = re.search(r'File "([^"]*)", line (\d+)', text)
+    return gist[:200].rstrip(".:") + (f" (line {place[2]})" if place and not place[1].endswith("adapter.py") else "")

@@ -1,6 +1,5 @@
 """A picture of a small chain's transition graph."""
 
-from pathlib import Path
 from typing import Any
 
 import networkx
@@ -11,6 +10,7 @@ from markovflow.extras import require
 from markovflow.io.atomic import replacing
 from markovflow.io.inspection import Structure
 from markovflow.io.writing import sources_of
+from markovflow.plots.canvas import check_destination
 from markovflow.solvers.classes import TRANSIENT
 
 MOST_STATES = 60
@@ -21,9 +21,7 @@ _BEND = 0.16
 
 def plot_graph(structure: Structure, path: str) -> None:
     """Save the graph. Each closed class has a colour, and transient states are white with a dashed edge."""
-    chain, kind = structure.chain, Path(path).suffix[1:].lower()
-    if kind not in ("png", "svg", "pdf"):
-        raise ModelError(f"cannot draw into {path}; end the name with .png, .svg or .pdf")
+    chain, kind = structure.chain, check_destination(path)
     if chain.size > MOST_STATES:
         raise ModelError(f"the chain has {chain.size:,} states, and a picture holds {MOST_STATES}; leave out --plot")
     side = 2.5 + 1.5 * chain.size**0.5
@@ -36,8 +34,7 @@ def plot_graph(structure: Structure, path: str) -> None:
     for place, state, number in zip(places, chain._nodes(0, chain.size), structure.classes, strict=True):
         look = {"fc": "white", "ls": "--"} if number == TRANSIENT else {"fc": _FILLS[number % len(_FILLS)]}
         box = {"boxstyle": "round,pad=0.5", "ec": "0.25", **look}
-        boxes.append(_text(axes, place, str(state)[:30], fontsize=10, bbox=box).get_bbox_patch())
-    figure.draw_without_rendering()  # gives the boxes the sizes at which the arrows stop
+        boxes.append(_text(axes, place, str(state)[:30], fontsize=10, bbox=box, zorder=1).get_bbox_patch())
     for source, target, value in zip(sources_of(matrix), matrix.indices, matrix.data, strict=True):
         start, end = places[source], places[target]
         if source == target:
@@ -46,9 +43,9 @@ def plot_graph(structure: Structure, path: str) -> None:
             _arrow(axes, start, end, _BEND, patchA=boxes[source], patchB=boxes[target])
             middle = (start + end) / 2 + _BEND / 2 * np.array([end[1] - start[1], start[0] - end[0]])
         if matrix.nnz <= _MOST_WEIGHTS:
-            _text(axes, middle, f"{value:.3g}", fontsize=8, bbox={"fc": "white", "ec": "none", "pad": 1})
+            _text(axes, middle, f"{value:.3g}", fontsize=8, zorder=3, bbox={"fc": "white", "ec": "none", "pad": 1})
     with replacing(path) as file:
-        figure.savefig(file, format=kind, dpi=130, bbox_inches="tight")
+        figure.savefig(file, format=kind, dpi=130)
 
 
 def _places(rates: Any) -> Any:
@@ -60,12 +57,12 @@ def _places(rates: Any) -> Any:
 
 
 def _text(axes: Any, place: Any, text: str, **look: Any) -> Any:
-    return axes.text(*place, text, ha="center", va="center", parse_math=False, zorder=3, **look)
+    return axes.text(*place, text, ha="center", va="center", parse_math=False, **look)
 
 
 def _arrow(axes: Any, start: Any, end: Any, bend: float, **ends: Any) -> None:
     look = {"arrowstyle": "-|>", "color": "0.35", "connectionstyle": f"arc3,rad={bend}", "mutation_scale": 13}
-    axes.annotate("", end, start, arrowprops=look | ends, zorder=1)
+    axes.annotate("", end, start, arrowprops=look | ends, zorder=2)  # after the boxes, which get their size when drawn
 
 
 def _loop(axes: Any, place: Any, side: float) -> Any:
