@@ -24,24 +24,25 @@ def plot_graph(structure: Structure, path: str) -> None:
     chain, kind = structure.chain, check_destination(path)
     if chain.size > MOST_STATES:
         raise ModelError(f"the chain has {chain.size:,} states, and a picture holds {MOST_STATES}; leave out --plot")
-    side = 2.5 + 1.5 * chain.size**0.5
+    names = [str(state)[:30] for state in chain._nodes(0, chain.size)]
+    side = 2.5 + (1.2 + 0.07 * max(map(len, names))) * chain.size**0.5  # inches
     figure = require("matplotlib.figure", "matplotlib", "a picture").Figure(figsize=(side, side))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.35, 1.35), ylim=(-1.35, 1.35))
     axes.set_axis_off()
     matrix = chain._with_loops()
     places = _places(chain._rates.to_scipy())
     boxes = []
-    for place, state, number in zip(places, chain._nodes(0, chain.size), structure.classes, strict=True):
+    for place, name, number in zip(places, names, structure.classes, strict=True):
         look = {"fc": "white", "ls": "--"} if number == TRANSIENT else {"fc": _FILLS[number % len(_FILLS)]}
         box = {"boxstyle": "round,pad=0.5", "ec": "0.25", **look}
-        boxes.append(_text(axes, place, str(state)[:30], fontsize=10, bbox=box, zorder=1).get_bbox_patch())
+        boxes.append(_text(axes, place, name, fontsize=10, bbox=box, zorder=1).get_bbox_patch())
     for source, target, value in zip(sources_of(matrix), matrix.indices, matrix.data, strict=True):
         start, end = places[source], places[target]
         if source == target:
             middle = _loop(axes, start, side)
         else:
             _arrow(axes, start, end, _BEND, patchA=boxes[source], patchB=boxes[target])
-            middle = (start + end) / 2 + _BEND / 2 * np.array([end[1] - start[1], start[0] - end[0]])
+            middle = 0.55 * start + 0.45 * end + _BEND / 2 * np.array([end[1] - start[1], start[0] - end[0]])
         if matrix.nnz <= _MOST_WEIGHTS:
             _text(axes, middle, f"{value:.3g}", fontsize=8, zorder=3, bbox={"fc": "white", "ec": "none", "pad": 1})
     with replacing(path) as file:
