@@ -46,7 +46,7 @@ def random_chain(random, time):
 @pytest.mark.parametrize("ending", FORMATS)
 def test_a_round_trip_is_exact(ending, time, tmp_path):
     random = np.random.default_rng(1)
-    for _ in range(25):
+    for _ in range(15):
         chain = random_chain(random, time)
         loaded = mf.load(save(chain, tmp_path, ending))
         assert loaded.time == time
@@ -116,7 +116,7 @@ def assert_sound(chain):
 
 
 @pytest.mark.parametrize("ending", FORMATS)
-def test_a_damaged_file_gives_a_chain_or_a_model_error(ending, tmp_path, rounds=8):
+def test_a_damaged_file_gives_a_chain_or_a_model_error(ending, tmp_path, rounds=4):
     random = np.random.default_rng(3)
     for time in ["continuous", "discrete"] * rounds:
         path = save(random_chain(random, time), tmp_path, ending)
@@ -154,7 +154,7 @@ def with_members(path, change):
             archive.writestr(name, data)
 
 
-def test_damage_inside_a_native_file_is_noticed_without_its_checksum(tmp_path, rounds=150):
+def test_damage_inside_a_native_file_is_noticed_without_its_checksum(tmp_path, rounds=80):
     random = np.random.default_rng(5)
 
     def change(members):

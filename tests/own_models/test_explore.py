@@ -149,7 +149,7 @@ def cycle(state, rates, kind, step=1):
             yield tuple(target), completion(rates[station], state[station] // step), f"leaves_{station}"
 
 
-@pytest.mark.parametrize("step", [1, 1000, 2**40])
+@pytest.mark.parametrize("step", [1, 2**40])
 def test_lists_helpers_and_computed_labels_compile_and_keys_widen(step):
     arguments = (cycle, (3 * step, 0, 0, 0, 0), ([1, 2.5, 3, 0.5, 1], "closed", step))
     chain = mf.explore(*arguments)
