@@ -32,7 +32,7 @@ class Count(NamedTuple):
 
 def count_of(chain: Chain, count: Any) -> Count:
     """Check the ``count`` argument of ``variance_rate``, and return what it stands for."""
-    labels = getattr(chain, "_label_rates", None) or {}
+    labels = chain._label_rates
     if count is None and chain.model is not None:
         return _output(chain)
     if count is None:
@@ -84,8 +84,7 @@ def _output(chain: Chain) -> Count:
 
 
 def _by_function(chain: Chain, function: Callable[..., Any]) -> Callable[[Ints, Ints], Floats]:
-    objects = getattr(chain, "_objects", None)  # the states in the form in which the user's functions get them
-    states = objects(0, chain.size) if objects else list(map(tuple, chain.states.tolist()))
+    states = chain._objects(0, chain.size)
 
     def amount(source: Any, target: Any) -> float:
         value = function(source, target)

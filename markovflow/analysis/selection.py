@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from markovflow.arrays import ROUNDOFF, Bools, Floats, Ints
 from markovflow.chain import Chain, Initial
-from markovflow.errors import ModelError, show
+from markovflow.errors import ModelError, show, suggest
 from markovflow.expectations import distortion_of
 
 Target = ArrayLike | Collection[int] | Collection[tuple[int, ...]] | Callable[..., Any] | str
@@ -43,6 +43,8 @@ def start_of(chain: Chain, initial: Initial | None) -> tuple[Floats, float]:
 def states_in(chain: Chain, target: Target, place: str = "target") -> Bools:
     """Return the mask of the states that ``target`` names."""
     if isinstance(target, str):
+        if chain._names and chain._names.find(target) is not None:
+            return states_in(chain, [chain.index(target)], place)
         return _meeting(chain, target, place)
     if callable(target):
         answers = np.asarray(chain._evaluate(target))
@@ -51,7 +53,8 @@ def states_in(chain: Chain, target: Target, place: str = "target") -> Bools:
         return answers.astype(np.bool_)
     listed: Any = [target] if isinstance(target, tuple | numbers.Integral) else target
     if isinstance(listed, list | set | frozenset):
-        listed = [chain.index(entry) if isinstance(entry, tuple) else entry for entry in listed]
+        kinds = (tuple, str) if chain._names else tuple
+        listed = [chain.index(entry) if isinstance(entry, kinds) else entry for entry in listed]
     try:
         entries = np.asarray(listed)
     except ValueError:
@@ -84,6 +87,15 @@ def _meeting(chain: Chain, condition: str, place: str) -> Bools:
     if len(condition) > _LONGEST_CONDITION:
         raise faulty
 
+    def is_named(variable: str) -> bool:
+        return variable in chain.variables and chain._column(variable).dtype == object
+
+    def having(variable: str, name: str) -> Bools:
+        names, name = [str(value) for value in chain._column(variable)], name.strip("'\"")
+        if name not in names:
+            raise ModelError(f"{place} has the unknown {variable} {show(name)}; {suggest(name, dict.fromkeys(names))}")
+        return np.array([other == name for other in names])
+
     def value_of(side: str) -> Ints:
         pieces = re.split(r"([+-])", side if side.startswith(("+", "-")) else f"+{side}")
         total = np.zeros(chain.size, np.int64)
@@ -91,6 +103,8 @@ def _meeting(chain: Chain, condition: str, place: str) -> Bools:
             if re.fullmatch(r"[0-9]{1,15}", term):
                 total += int(sign + term)
             elif term in chain.variables or re.fullmatch(r"[^\W\d][\w.\[\]]*", term):
+                if is_named(term):
+                    raise ModelError(f"{place} calculates with {term}, which holds names; write {term} == NAME")
                 total += int(f"{sign}1") * chain._column(term)
             else:
                 raise faulty
@@ -103,7 +117,10 @@ def _meeting(chain: Chain, condition: str, place: str) -> Bools:
             parts = [part.strip() for part in re.split(f"({'|'.join(_COMPARISONS)})", comparison)]
             if len(parts) != 3:
                 raise faulty
-            met &= _COMPARISONS[parts[1]](value_of(parts[0]), value_of(parts[2]))
+            if is_named(parts[0]) and parts[1] in ("=", "==", "!="):
+                met &= having(parts[0], parts[2]) != (parts[1] == "!=")
+            else:
+                met &= _COMPARISONS[parts[1]](value_of(parts[0]), value_of(parts[2]))
         mask |= met
     return mask
 

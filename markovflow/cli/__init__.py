@@ -18,7 +18,7 @@ from markovflow.errors import MarkovflowError, ModelError, StateLimitError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return 0, 1 for a failed solve, 2 for bad or oversized input, or 130 after Ctrl-C."""
-    # No solver uses BLAS, whose idle threads cost start-up time and address space.
+    # Little here uses BLAS, whose idle threads cost start-up time and address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         with prompt_interrupts():

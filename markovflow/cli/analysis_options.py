@@ -35,14 +35,20 @@ def add_plot_argument(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"also draw {what}, as .png, .svg or .pdf")
 
 
+def check_plot(options: argparse.Namespace) -> None:
+    """Refuse a picture that cannot be saved, before the work for it is done."""
+    if getattr(options, "plot", None) is not None:
+        from markovflow.plots.canvas import check_destination
+
+        check_destination(options.plot)
+
+
 def chain_and_start(options: argparse.Namespace) -> tuple[Chain, int | None]:
     """Return the model's chain, and the state that --initial names."""
     from markovflow.analysis.selection import states_in
     from markovflow.api import build
-    from markovflow.plots.canvas import check_destination
 
-    if getattr(options, "plot", None) is not None:
-        check_destination(options.plot)
+    check_plot(options)
     chain = build(model_of(options), max_states=options.max_states)
     if options.initial is None:
         return chain, None

@@ -13,7 +13,7 @@ from markovflow.io.table import fraction_text, is_exact
 from markovflow.solution import Solution
 
 
-def format_json(solution: Solution) -> str:
+def format_json(solution: Solution, *, distribution: bool = False) -> str:
     """Return one object in full doubles, a key a line. A number that is not finite is written as null."""
     chain = solution.chain
     report = {
@@ -26,6 +26,13 @@ def format_json(solution: Solution) -> str:
         "measures": solution.measures,
         "bounds": solution.bounds,
     }
+    if distribution:
+        solution._require_chain("--distribution")
+        report["distribution"] = {
+            "variables": chain.variables,
+            "states": chain.states if chain.states.dtype != object else chain.states.astype(str),
+            "probabilities": solution.distribution,
+        }
     if is_exact(solution):
         exact: Any = solution
         texts = np.frompyfunc(lambda value: fraction_text(value) if isinstance(value, Fraction) else None, 1, 1)

@@ -16,17 +16,22 @@ if TYPE_CHECKING:
 
 
 def plot_transient(result: Transient, measures: Sequence[str], path: Destination = None) -> Any:
-    """Draw a panel for each measure. Without measures, draw the states of a small chain, or the variables' means."""
+    """Draw a panel for each measure. Without measures, draw the variables' means, or else the likeliest states."""
     chain, groups = result.chain, {}
     for name in measures:
         columns = result.measures[name].reshape(result.times.size, -1).T
         if len(columns):
             groups[name] = {f"[{index}]": column for index, column in enumerate(columns)}
-    if not groups and chain.size <= len(COLOURS):
-        groups["probability"] = {f"state {index}": column for index, column in enumerate(result.distributions.T)}
-    elif not groups:
-        groups["mean"] = {name: result.distributions @ chain._column(name) for name in chain.variables}
-        groups = {f"mean {chain.variables[0]}": groups["mean"]} if len(chain.variables) == 1 else groups
+    if not groups:
+        variables = {name: chain._column(name) for name in chain.variables}
+        means = {name: result.distributions @ values for name, values in variables.items() if values.dtype != object}
+        if means and chain.size > len(COLOURS):
+            groups[f"mean {next(iter(means))}" if len(means) == 1 else "mean"] = means
+        else:
+            likeliest = np.sort(np.argsort(-result.distributions.max(axis=0), kind="stable")[: len(COLOURS)]).tolist()
+            groups["probability"] = {
+                f"state {chain._nodes(i, i + 1)[0]}": result.distributions[:, i] for i in likeliest
+            }
     return draw([partial(_draw_course, result, *group) for group in groups.items()], path)
 
 

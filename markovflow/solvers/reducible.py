@@ -25,7 +25,8 @@ def long_run(
         first, second = (np.argmax(labels == label) for label in range(2))
         raise ModelError(
             f"the chain has more than one closed class ({classes.count:,}: the states in rows {min(first, second)} and "
-            f"{max(first, second)} cannot reach each other), so the long run depends on the start; give initial"
+            f"{max(first, second)} cannot reach each other), so the long run depends on the start; give initial "
+            "(--initial)"
         )
     if isinstance(start, int) and labels[start] != TRANSIENT:
         return _within_class(rates, labels == labels[start], goal, method)

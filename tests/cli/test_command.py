@@ -147,3 +147,15 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_work(line, tmp_path):
 
     interrupt_after(rb"compiling", NUMBA_CACHE_DIR=str(tmp_path))
     interrupt_after(rb"[\d,]+ states found|step \d+")
+
+
+def test_a_chain_with_several_classes_is_solved_from_a_named_start(run, tmp_path):
+    path = tmp_path / "game.csv"
+    path.write_text(",lost,playing,won\nlost,1,0,0\nplaying,1/8,1/2,3/8\nwon,0,0,1\n")
+    assert "more than one closed class" in run("solve", path)[2]
+    for start in ("playing", "state == playing", "1"):
+        found = json.loads(run("solve", path, "--initial", start, "--json", "--distribution")[1])["distribution"]
+        assert found["states"] == [["lost"], ["playing"], ["won"]]
+        assert found["probabilities"] == pytest.approx([0.25, 0, 0.75], abs=1e-15)
+    assert "did you mean 'playing'" in run("solve", path, "--initial", "state = playin")[2]
+    assert "holds names" in run("solve", path, "--initial", "state > 1")[2]

@@ -2,13 +2,15 @@
 
 import argparse
 
-from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli import analysis_options as shared
+from markovflow.cli.model_options import model_of
 from markovflow.cli.terminal import showing_progress
+from markovflow.errors import ModelError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object, in full doubles")
+    shared.add_analysis_arguments(parser)
+    parser.add_argument("--distribution", action="store_true", help="with --json, add each state's probability")
     parser.add_argument(
         "--tolerance", type=float, default=1e-10, metavar="T", help="the most that the error bound may be (1e-10)"
     )
@@ -19,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--measures", metavar="A,B", help="the measures that --relative-tolerance applies to (by default, all)"
     )
     parser.add_argument("--exact", action="store_true", help="give fractions, for up to 5,000 states")
-    parser.add_argument("--plot", metavar="FILE", help="also draw the solution, as .png, .svg or .pdf")
+    shared.add_plot_argument(parser, "the solution")
     parser.add_argument("--method", default="auto", help="force gth, gth-extended, ilu or multilevel")
 
 
@@ -28,21 +30,21 @@ def run(options: argparse.Namespace) -> None:
     from markovflow.io.json_report import format_json
     from markovflow.io.table import format_solution
 
-    model = model_of(options)
-    if options.plot:
-        from markovflow.plots.canvas import check_destination
-
-        check_destination(options.plot)
+    if options.distribution and not options.json:
+        raise ModelError("--distribution adds to the JSON output; give --json too")
+    shared.check_plot(options)
     with showing_progress():
+        model, initial = (model_of(options), None) if options.initial is None else shared.chain_and_start(options)
         solution = solve(
             model,
             tolerance=options.tolerance,
+            initial=initial,
             max_states=options.max_states,
             method=options.method,
             exact=options.exact,
             relative_tolerance=options.relative_tolerance,
             measures=None if options.measures is None else [name.strip() for name in options.measures.split(",")],
         )
-    print(format_json(solution) if options.json else format_solution(solution))
+    print(format_json(solution, distribution=options.distribution) if options.json else format_solution(solution))
     if options.plot:
         solution.plot(options.plot)
