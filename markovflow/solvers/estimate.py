@@ -41,3 +41,7 @@ class Estimate(NamedTuple):
 
 class MethodFailed(Exception):
     """A method cannot go on with this chain. The message says why, in a few words."""
+
+
+class LacksMemory(MethodFailed):
+    """A method would go on if it had more memory."""

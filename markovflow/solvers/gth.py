@@ -8,7 +8,7 @@ from markovflow.arrays import SAFETY, TINY, Floats, Ints
 from markovflow.resources import fits, format_bytes
 from markovflow.solvers import extended
 from markovflow.solvers.elimination import factorise, stationary_weights, substitute
-from markovflow.solvers.estimate import Estimate, MethodFailed
+from markovflow.solvers.estimate import Estimate, LacksMemory, MethodFailed
 from markovflow.solvers.fronts import Plan, plan_elimination
 from markovflow.solvers.ordering import Band, Order, banded, dissection
 from markovflow.solvers.proof import normalised
@@ -46,7 +46,7 @@ class Planner:
             )
             if plan is not None:
                 if not fits(plan.memory(words)):
-                    raise MethodFailed(f"it would need {format_bytes(plan.memory(words))} of memory")
+                    raise LacksMemory(f"it would need {format_bytes(plan.memory(words))} of memory")
                 self.succeeded = True
                 return plan
         raise MethodFailed("it would take too long")

@@ -16,7 +16,7 @@ from markovflow.arrays import Floats, Indices
 from markovflow.compiler import kernel
 from markovflow.resources import checkpoint, fits
 from markovflow.solvers.aggregation import coarsen, group_states
-from markovflow.solvers.estimate import MethodFailed
+from markovflow.solvers.estimate import LacksMemory, MethodFailed
 from markovflow.solvers.gth import Gth, Planner
 from markovflow.solvers.relaxation import relax
 from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, solve_lower
@@ -44,8 +44,10 @@ class Hierarchy:
         coarsest = max(_COARSEST, math.sqrt(sides.rates.data.size) / 10)  # even dense, its solves then cost little
         while True:
             checkpoint()
-            if len(self.levels) == _MOST_LEVELS or not fits(24 * sides.rates.data.size):
-                raise MethodFailed("its levels do not shrink, or do not fit in memory")
+            if len(self.levels) == _MOST_LEVELS:
+                raise MethodFailed("its levels do not shrink")
+            if not fits(24 * sides.rates.data.size):
+                raise LacksMemory("its levels do not fit in memory")
             grouping = group_states(sides, x)
             coarse, x, shares = coarsen(sides.rates, x, grouping)
             self.levels.append(_Level(sides, 1 / sides.exits, grouping.groups, shares, grouping.size))

@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from markovflow.arrays import Floats, Ints
-from markovflow.solvers.estimate import Estimate, Goal, MethodFailed
+from markovflow.errors import StateLimitError
+from markovflow.solvers.estimate import Estimate, Goal, LacksMemory, MethodFailed
 from markovflow.solvers.gth import Gth, Planner, solve_extended
 from markovflow.solvers.iteration import IluIteration, MultilevelIteration
 from markovflow.solvers.ordering import wavefront
@@ -53,19 +54,23 @@ def _escalate(planner: Planner, goal: Goal, method: str, focus: Ints | None) -> 
     rates = planner.rates
     best: Estimate | None = None
     attempts: dict[str, str] = {}
+    cramped = False
     for name, run in _runs(planner, goal, method, focus):
         try:
             with np.errstate(all="ignore"):  # whatever overflows fails the proof
                 estimate = run()
-        except MethodFailed as failure:
-            attempts[name] = f"{name}: {failure}"
-        except MemoryError:
-            attempts[name] = f"{name}: the memory ran out"
+        except (MethodFailed, MemoryError) as failure:
+            attempts[name] = f"{name}: {failure if isinstance(failure, MethodFailed) else 'the memory ran out'}"
+            # That the fallbacks of a large chain do not fit is usual, and not why it went unsolved.
+            cramped |= isinstance(failure, LacksMemory | MemoryError) and (name == method or "gth" not in name)
         else:
             if estimate.absolute <= goal.required:
                 return estimate
             attempts[name] = estimate.attempts[0] if estimate.attempts else f"{name}: it is at its limit"
             best = estimate if best is None or estimate.absolute <= best.absolute else best
+    if cramped:
+        tried = "; ".join(attempts.values())
+        raise StateLimitError(f"the memory available is too little to solve {rates.size:,} states ({tried}); use fewer")
     best = best or unproven(np.ones(rates.size if focus is None else focus.size), "none")
     return best._replace(attempts=tuple(attempts.values()))
 
