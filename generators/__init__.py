@@ -1,4 +1,4 @@
-"""The model families: one frozen class each."""
+"""The model families: one frozen class each. Beside them stands the formula ``lean_buffering``."""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .bernoulli_line import BernoulliLine as BernoulliLine
     from .cyclic_line import CyclicLine as CyclicLine
     from .flow_line import FlowLine as FlowLine
+    from .lean import lean_buffering as lean_buffering
     from .polling import Polling as Polling
     from .quality_line import QualityLine as QualityLine
     from .shared_buffer_line import SharedBufferLine as SharedBufferLine
@@ -26,9 +27,11 @@ _FAMILIES = {
 }
 
 if not TYPE_CHECKING:
-    __all__ = sorted(_FAMILIES.values())
+    __all__ = [*sorted(_FAMILIES.values()), "lean_buffering"]
 
     def __getattr__(name: str) -> object:
+        if name == "lean_buffering":
+            return importlib.import_module(".lean", __name__).lean_buffering
         for family, class_name in _FAMILIES.items():
             if class_name == name:
                 return getattr(importlib.import_module(f".{family}", __name__), name)

@@ -93,6 +93,10 @@ class FlowLine(Family):
         Measure("input_buffer_level", "mean parts waiting before station 0", applies=_has_arrivals),
     )
 
+    _approximations: ClassVar = {
+        "helber_cox2_decomposition": "Helber's decomposition, for reliable single servers with an scv of at least 0.5",
+    }
+
     def _check(self) -> None:
         self._stations()
         self._capacities()

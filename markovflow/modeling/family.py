@@ -61,6 +61,9 @@ class Family(ABC):
 
     family: ClassVar[str]
     _measures: ClassVar[tuple[Measure, ...]]
+    # Names and descriptions. Each is a module of that name in the family's folder, with a function
+    # `approximate(model, run: Run) -> Settled`; see fixed_point.py. It is imported on first use.
+    _approximations: ClassVar[Mapping[str, str]] = {}
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -21,9 +21,9 @@ from markovflow.statespace.description import Description, Size
 from markovflow.statespace.moves import Moves, chance
 from markovflow.statespace.packing import Variable
 
-from .mechanics import slots
-from .mechanics.slot_counts import count_slotted
-from .mechanics.slots import (
+from ..mechanics import slots
+from ..mechanics.slot_counts import count_slotted
+from ..mechanics.slots import (
     Machines,
     add_levels,
     chance_of_working,

@@ -20,8 +20,8 @@ from markovflow.statespace.description import Description, Size
 from markovflow.statespace.moves import Moves, chance
 from markovflow.statespace.packing import Variable
 
-from .mechanics import slots
-from .mechanics.slots import add_levels, has_part, has_room, move_part, slot
+from ..mechanics import slots
+from ..mechanics.slots import add_levels, has_part, has_room, move_part, slot
 
 
 class _Line(NamedTuple):

@@ -17,9 +17,9 @@ from markovflow.modeling.family import Family, Measure
 from markovflow.statespace.description import Description, Size
 from markovflow.statespace.moves import Moves
 
-from .mechanics import slots
-from .mechanics.slot_counts import count_slotted
-from .mechanics.slots import (
+from ..mechanics import slots
+from ..mechanics.slot_counts import count_slotted
+from ..mechanics.slots import (
     Machines,
     add_levels,
     chance_of_working,
@@ -95,6 +95,10 @@ class SynchronousLine(Family):
         Measure("blocking_probabilities", "chance that the buffer after it is full"),
         slots.DOWN,
     )
+
+    _approximations: ClassVar = {
+        "ddx": "the decomposition of Dallery, David and Xie, for one mode of failure a machine",
+    }
 
     def _check(self) -> None:
         self._parts()

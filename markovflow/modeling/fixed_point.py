@@ -1,0 +1,55 @@
+"""What an approximation is given and what it returns, and the rule by which all of them stop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovflow import progress
+from markovflow.arrays import Floats
+from markovflow.errors import ConvergenceError, ModelError
+
+
+class Settled(NamedTuple):
+    """The measures at an approximation's fixed point, and the iterations that led there."""
+
+    measures: dict[str, Any]
+    iterations: int
+
+
+class Run(NamedTuple):
+    """One run of the approximation ``name``."""
+
+    name: str
+    tolerance: float
+    max_iterations: int
+
+    def assume(self, holds: object, assumption: str, fact: str) -> None:
+        """Refuse the model unless an assumption holds; ``fact`` says how the model differs."""
+        if not holds:
+            raise ModelError(f"{self.name} assumes {assumption}, but {fact}; change that, or solve the model exactly")
+
+    def failure(self, reason: str) -> ConvergenceError:
+        """Return the error for a run that found no answer."""
+        return ConvergenceError(f"{self.name} did not converge: {reason}")
+
+    def settle(self, step: Callable[[Floats], Floats], start: Floats) -> int:
+        """Repeat ``step`` until it leaves its argument as it is, and return how often it was called.
+
+        The entries must be scaled so that a change of ``tolerance`` in any of them is negligible.
+        """
+        values, change = start, np.inf
+        for iteration in range(1, self.max_iterations + 1):
+            with np.errstate(all="ignore"):
+                following = step(values)
+                change = np.abs(following - values).max(initial=0.0)
+            if not np.isfinite(change):
+                raise self.failure(f"its equations have no finite solution in iteration {iteration:,}")
+            if change <= self.tolerance:
+                return iteration
+            progress.report(f"{self.name}: iteration {iteration:,}, change {change:.1e}")
+            values = following
+        raise self.failure(
+            f"iteration {self.max_iterations:,} still made a change of {change:.1e}; "
+            f"raise max_iterations, or the tolerance of {self.tolerance:g}"
+        )

@@ -1,0 +1,120 @@
+"""``approximate``: run one of the published approximations that a family declares."""
+
+import importlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovflow.errors import ModelError, show, suggest
+from markovflow.modeling import checks
+from markovflow.modeling.family import Family, measures_of
+from markovflow.modeling.fixed_point import Run
+from markovflow.modeling.registry import family_names, find_family
+from markovflow.resources import memory_guard
+from markovflow.sources import Model, resolve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Approximation(Mapping[str, Any]):
+    """A read-only mapping from the names of measures to approximate values. None of them has an error bound.
+
+    Attributes
+    ----------
+    measures : dict
+        The same names and values: floats, or vectors, as in the model's exact solution.
+    iterations : int
+        The iterations that it took; in a decomposition, each is a sweep down the line and back.
+    name : str
+        The approximation's name.
+    """
+
+    name: str
+    iterations: int
+    _values: dict[str, Any]
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __getitem__(self, name: str) -> Any:
+        value = self._values[name]
+        return np.array(value, float) if isinstance(value, list) else value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping):
+            return NotImplemented
+        return self.keys() == other.keys() and all(np.array_equal(self[name], other[name]) for name in self)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={np.array2string(np.array(value), 10**6, separator=', ', threshold=8, formatter=_DIGITS)}"
+            for name, value in self._values.items()
+        )
+        return f"<Approximation {self.name}, unproven: {', '.join(shown)}>"
+
+
+_DIGITS: Any = {"float": "{:.6g}".format}
+
+
+def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterations: int = 10_000) -> Approximation:
+    """Return a model's measures by a published approximation, without building its chain.
+
+    Parameters
+    ----------
+    model
+        A family's model, a dict or a file's path, as for ``solve``.
+    name
+        One of the family's approximations. docs/approximations.md describes them.
+    tolerance, max_iterations
+        Stop when an iteration changes nothing by more than ``tolerance``, or give up after so many. The tolerance says
+        nothing about the distance from the exact values.
+
+    Raises
+    ------
+    ModelError
+        If the model is faulty, or outside the approximation's assumptions.
+    ConvergenceError
+        If the iteration does not settle.
+
+    Examples
+    --------
+    >>> line = {"model": "synchronous_line", "failure_probabilities": [0.01] * 3, "repair_probabilities": [0.1] * 3}
+    >>> round(approximate(line | {"buffers": 10}, "ddx")["throughput"], 6)
+    0.819829
+    """
+    tolerance, max_iterations = (
+        checks.positive(tolerance, "tolerance"),
+        checks.whole(1)(max_iterations, "max_iterations"),
+    )
+    resolved = resolve(model)
+    if not isinstance(resolved, Family):
+        raise ModelError("an approximation needs a family's model, not a Chain; give the model itself")
+    run = Run(_declared(resolved, name), tolerance, max_iterations)
+    module = importlib.import_module(f"markovflow.generators.{resolved.family}.{run.name}")
+    with memory_guard():
+        found, iterations = module.approximate(resolved, run)
+    names = [measure.name for measure in measures_of(resolved) if measure.name in found]
+    if not all(np.isfinite(found[measure]).all() for measure in names):
+        raise run.failure("its measures are not finite")
+    return Approximation(run.name, iterations, {key: np.asarray(found[key], float).tolist() for key in names})
+
+
+def _declared(model: Family, name: Any) -> str:
+    """Return the plain spelling of a name that is one of the model's approximations."""
+    plain, own = checks.plain_name(name), model._approximations
+    if not isinstance(plain, str):
+        raise ModelError(f"the approximation is {show(name)}; give its name: {suggest('', own)}")
+    if plain in own:
+        return plain
+    for family in family_names():
+        if plain in find_family(family)._approximations:
+            raise ModelError(f"{plain} is for {family} models; for a {model.family} model {suggest('', own)}")
+    raise ModelError(f"the {model.family} model has no approximation {show(name)}; {suggest(plain, own)}")
