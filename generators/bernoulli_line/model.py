@@ -98,6 +98,10 @@ class BernoulliLine(Family):
         ),
     )
 
+    _approximations: ClassVar = {
+        "aggregation": "Li and Meerkov's aggregation",
+    }
+
     def _check(self) -> None:
         self._capacities()
 

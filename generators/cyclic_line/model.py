@@ -76,6 +76,10 @@ class CyclicLine(Family):
         Measure("blocking_probabilities", "share of time that it holds a finished job"),
     )
 
+    _approximations: ClassVar = {
+        "lee_lee": "Lee and Lee's decomposition, for exponential times in cyclic order",
+    }
+
     def _check(self) -> None:
         self._capacities()
         for station, row in enumerate(self.processing_times):

@@ -57,7 +57,7 @@ def approximate(model: FlowLine, run: Run) -> Settled:
         lambda i, upstream, downstream: _solve(upstream, downstream, sizes[i]),
         lambda i, lines: _virtual(machines[i], lines[i - 1].starved, lines[i - 1].throughput),
         lambda i, lines: _virtual(machines[i + 1], lines[i + 1].blocked, lines[i + 1].throughput),
-    ).settle(run, machines[:-1], machines[1:])
+    ).settle(run, machines)
     throughputs, starved, blocked, waiting = np.array(lines).T
     return Settled(line_measures(model, throughputs[-1] / unit, starved, blocked, waiting), sweeps)
 
@@ -83,7 +83,7 @@ def _virtual(real: Floats, idle: float, throughput: float) -> Floats:
 
 def _solve(upstream: Floats, downstream: Floats, size: int) -> _Line:
     rates = [rate for a, onward, b in (upstream, downstream) for rate in (onward / a, (1 - onward) / a, 1 / b)]
-    moves, rewards = (rates @ _PATTERNS).reshape(3, 3, 4, 4), np.zeros((3, 4, 3))
-    rewards[1:, :, 0], rewards[0, :, 1], rewards[2, :, 2] = rates[4:] * 2, 1, 1
-    throughput, starved, blocked, level = level_means(moves, rewards, np.array([1, size + 1, 1]))
+    moves, rewards = (rates @ _PATTERNS).reshape(3, 3, 4, 4), np.zeros((3, 4, 4))
+    rewards[:, :, 0], rewards[1:, :, 1], rewards[0, :, 2], rewards[2, :, 3] = 1, rates[4:] * 2, 1, 1
+    level, (throughput, starved, blocked) = level_means(moves, rewards, np.array([1, size + 1, 1]))
     return _Line(throughput, starved, blocked, level - (1 - starved) - blocked if size else 0.0)

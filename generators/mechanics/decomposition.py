@@ -19,28 +19,42 @@ class Decomposition(NamedTuple, Generic[Line]):
     """The rules of one method. Buffer i lies between the real machines i and i + 1.
 
     ``solve(i, upstream, downstream)`` solves the small line of buffer i. ``forward(i, lines)`` returns its upstream
-    machine anew, for i > 0, and ``backward(i, lines)`` its downstream machine, for all but the last buffer.
+    machine anew, and ``backward(i, lines)`` its downstream machine.
     """
 
     solve: Callable[[int, Floats, Floats], Line]
     forward: Callable[[int, Sequence[Line]], Floats]
     backward: Callable[[int, Sequence[Line]], Floats]
+    ends: bool = False  # whether the line's first and last machines change too
+    solves_backward: bool = True  # whether the way back solves each small line anew
 
-    def settle(self, run: Run, upstream: Sequence[Floats], downstream: Sequence[Floats]) -> tuple[list[Line], int]:
-        """Sweep down the line and back from these first machines; return the small lines and the number of sweeps."""
-        run.assume(len(upstream), "at least two machines", "the line has one")
-        count, start = len(upstream), np.concatenate([*upstream, *downstream])
-        cuts = np.cumsum([len(machine) for machine in (*upstream, *downstream)])[:-1]
-        lines = [self.solve(i, upstream[i], downstream[i]) for i in range(count)]
+    def settle(
+        self, run: Run, machines: Sequence[Floats], seen_from_upstream: Sequence[Floats] | None = None
+    ) -> tuple[list[Line], int]:
+        """Sweep down the line and back until nothing changes; return the small lines and the number of sweeps.
 
-        def sweep(values: Floats) -> Floats:
-            machines = np.split(values, cuts)
-            for i in range(1, count):
-                machines[i] = self.forward(i, lines)
-                lines[i] = self.solve(i, machines[i], machines[count + i])
-            for i in reversed(range(count - 1)):
-                machines[count + i] = self.backward(i, lines)
-                lines[i] = self.solve(i, machines[i], machines[count + i])
-            return np.concatenate(machines)
+        ``machines`` holds the first virtual machine for each real one; the downstream ones may be given apart.
+        """
+        run.assume(len(machines) > 1, "at least two machines", "the line has one")
+        count, fixed = len(machines) - 1, int(not self.ends)
+        virtual = [*machines[:-1], *(seen_from_upstream or machines)[1:]]
 
-        return lines, run.settle(sweep, start)
+        def solved(i: int) -> Line:
+            if not (np.isfinite(virtual[i]).all() and np.isfinite(virtual[count + i]).all()):
+                raise run.failure(f"the equations of buffer {i} have no finite solution")
+            return self.solve(i, virtual[i], virtual[count + i])
+
+        def sweep(_: Floats) -> Floats:
+            for i in range(count):
+                if i >= fixed:
+                    virtual[i] = self.forward(i, lines)
+                lines[i] = solved(i)
+            for i in reversed(range(count - fixed)):
+                virtual[count + i] = self.backward(i, lines)
+                if self.solves_backward:
+                    lines[i] = solved(i)
+            return np.concatenate(virtual, axis=None)
+
+        with np.errstate(all="ignore"):
+            lines = [solved(i) for i in range(count)]
+        return lines, run.settle(sweep, np.concatenate(virtual, axis=None))

@@ -15,23 +15,22 @@ from markovflow.compiler import inline, kernel
 
 FALL, STAY, RISE = range(3)
 
-MOST_PHASES = 200
-"""The most phases in a level, beyond which a decomposition takes longer than anyone would wait."""
 
-
-def level_means(moves: Floats, rewards: Floats, counts: Ints) -> Floats:
-    """Return the mean of each reward, and last the mean level.
+def level_means(moves: Floats, rewards: Floats, counts: Ints) -> tuple[float, Floats]:
+    """Return the mean level, and the rate at which each reward is earned.
 
     From level 0 up, there are ``counts[k]`` levels of kind k, and at least two in all. ``moves[k, way, i, j]`` is the
     rate, or the probability in a slot, from phase i to phase j as the level falls, stays or rises. ``rewards[k, i]``
-    holds the rewards. Every state that has any move must lead to the lowest or highest level, in one closed class.
+    holds the time that passes (1, unless other states are folded in) and then the rewards. Every state that can be
+    entered must lead to the lowest or the highest level, and there must be one closed class.
     """
     if not counts.all():
         moves, rewards, counts = moves[counts > 0], rewards[counts > 0], counts[counts > 0]
-    phases, extra = rewards.shape[1], 2 + rewards.shape[2]
+    phases, extra = rewards.shape[1], 1 + rewards.shape[2]
     whole, piece = np.zeros((2, 2 * phases, 2 * phases + extra))
     earned = whole[_reduce(moves, rewards, counts, whole, piece, np.empty((3 * phases, 3 * phases + extra))), -extra:]
-    return np.concatenate([earned[2:], earned[1:2]]) / (earned[0] or np.nan)
+    earned = earned / (earned[0] or np.nan)
+    return earned[1], earned[2:]
 
 
 @kernel
@@ -58,7 +57,7 @@ def _reduce(moves: Floats, rewards: Floats, counts: Ints, whole: Floats, piece: 
             whole[phases + i, phases + j] += piece[i, j]
         for j in range(2 * phases, whole.shape[1]):
             whole[phases + i, j] += piece[i, j]
-        whole[phases + i, 2 * phases + 1] += height
+        whole[phases + i, 2 * phases + 1] += height * piece[i, 2 * phases]
     return _last_state(whole)
 
 
@@ -78,9 +77,9 @@ def _step(piece: Floats, moves: Floats, rewards: Floats, kind: int, above: int) 
         for j in range(phases):
             piece[i, j], piece[i, phases + j] = moves[kind, STAY, i, j], moves[kind, RISE, i, j]
             piece[phases + i, j] = moves[above, FALL, i, j]
-        piece[i, 2 * phases] = 1.0
-        for j in range(rewards.shape[2]):
-            piece[i, 2 * phases + 2 + j] = rewards[kind, i, j]
+        piece[i, 2 * phases] = rewards[kind, i, 0]
+        for j in range(1, rewards.shape[2]):
+            piece[i, 2 * phases + 1 + j] = rewards[kind, i, j]
 
 
 @inline

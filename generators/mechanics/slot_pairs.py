@@ -1,4 +1,8 @@
-"""The synchronous line of two machines with several modes of failure, as the slotted decompositions solve it."""
+"""The synchronous line of two machines with several modes of failure, as the slotted decompositions solve it.
+
+While both machines are down the level rests, so those states are folded into the moves that lead to them. The phases
+left are: both up, the first machine down in each mode, and the second down in each mode.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +14,7 @@ from .levels import FALL, RISE, STAY, level_means
 
 
 class Pair(NamedTuple):
-    """Each machine is its modes' failure probabilities followed by their repair probabilities."""
+    """Each machine has a row of failure probabilities and one of repair probabilities, with a column for each mode."""
 
     upstream: Floats
     downstream: Floats
@@ -22,29 +26,34 @@ class Pair(NamedTuple):
 
 def solve_pair(upstream: Floats, downstream: Floats, size: int) -> Pair:
     """Solve the line that starts empty."""
-    first, second = _slot(upstream), _slot(downstream)
-    ups, downs = first.shape[1], second.shape[1]
-    if size > 1 and not first[0, 0].any() and not second[0, 0].any():  # without failures, the level stays at 1
-        return Pair(upstream, downstream, 1.0, 1.0, np.zeros(ups), np.zeros(downs))
-    # By the first machine's way through the slot and the second's: it is down, it makes a part, or it has no work.
-    both = (first[:, None, :, None, :, None] * second[None, :, None, :, None, :]).reshape(3, 3, ups * downs, -1)
-    moves = np.zeros((3, 3, ups * downs, ups * downs))
-    moves[0, STAY], moves[0, RISE] = both[0, 2], both[1, 2]
-    moves[1, FALL], moves[1, STAY], moves[1, RISE] = both[0, 1], both[0, 0] + both[1, 1], both[1, 0]
-    moves[2, FALL], moves[2, STAY] = both[2, 1], both[2, 0]
-    rewards, phases = np.zeros((3, ups * downs, 1 + ups + downs)), np.arange(ups * downs)
-    rewards[1:, :, 0] = second[1, phases % downs, 0]
-    rewards[0, phases, 1 + phases // downs] = rewards[2, phases, 1 + ups + phases % downs] = 1
-    means = level_means(moves, rewards, np.array([1, size - 1, 1]))
-    return Pair(upstream, downstream, means[0], means[-1], means[1 : 1 + ups], means[1 + ups : -1])
+    (fails, mends), (next_fails, next_mends) = upstream, downstream
+    ups, phases = 1 + len(fails), 1 + len(fails) + len(next_fails)
+    if size > 1 and not fails.any() and not next_fails.any():  # the level stays at 1
+        return Pair(upstream, downstream, 1.0, 1.0, np.zeros(ups), np.zeros(1 + len(next_fails)))
+    first, second = slice(1, ups), slice(ups, phases)
+    (works, stops), (next_works, next_stops) = _slot(upstream, first, phases), _slot(downstream, second, phases)
+    # The slots spent with both down, by the modes, are stops * next_stops * lasting.
+    lasting = 1 / (mends[:, None] + (1 - mends[:, None]) * next_mends)
+    falls, rises = stops * (next_stops * next_mends @ lasting.T), next_stops * (stops * mends @ lasting)
+
+    moves, rewards = np.zeros((3, 3, phases, phases)), np.zeros((3, phases, 3 + phases))
+    moves[0, RISE, :ups, 0], moves[0, STAY, :ups, first] = works[:ups], stops[:ups]
+    moves[1, STAY, :, 0] = works * next_works + falls @ mends
+    moves[1, FALL, :, first] = stops * next_works[:, None] + falls * (1 - mends)
+    moves[1, RISE, :, second] = next_stops * works[:, None] + rises * (1 - next_mends)
+    moves[2, FALL, :, 0], moves[2, STAY, :, second] = next_works, next_stops
+    rewards[:, :, 0], rewards[1:, :, 1] = 1, next_works
+    rewards[1, :, 0] += (stops @ lasting * next_stops).sum(axis=1)
+    rewards[1, :, 1] += falls.sum(axis=1)
+    rewards[0, :ups, 2 : 2 + ups], rewards[2, 0, 2 + ups] = np.eye(ups), 1
+    rewards[2, second, 3 + ups :] = np.eye(phases - ups)
+    level, means = level_means(moves, rewards, np.array([1, size - 1, 1]))
+    return Pair(upstream, downstream, means[0], level, means[1 : 1 + ups], means[1 + ups :])
 
 
-def _slot(machine: Floats) -> Floats:
-    """Return the changes of condition that end down, those that end with a part made, and those without work."""
-    modes = len(machine) // 2
-    failures, repairs, down = machine[:modes], machine[modes:], np.arange(1, modes + 1)
-    ways = np.zeros((3, modes + 1, modes + 1))
-    ways[0, 0, 1:], ways[0, down, down] = failures, 1 - repairs
-    ways[1, 0, 0], ways[1, 1:, 0] = 1 - failures.sum(), repairs
-    ways[2, 1:], ways[2, 0, 0] = ways[0, 1:] + ways[1, 1:], 1
-    return ways
+def _slot(machine: Floats, down: slice, phases: int) -> tuple[Floats, Floats]:
+    """Return, by phase, the chance that a machine with work makes a part, and that it ends down in each mode."""
+    works, stops = np.empty(phases), np.empty((phases, machine.shape[1]))
+    works[:], stops[:] = 1 - machine[0].sum(), machine[0]
+    works[down], stops[down] = machine[1], np.diag(1 - machine[1])
+    return works, stops

@@ -108,7 +108,7 @@ class QualityLine(Family):
         default=0.0,
         metadata=declare(
             checks.non_negative,
-            "rate at which the second machine, at top speed, notices the first one's bad material; needs cells",
+            "rate at which the second machine, at top speed, notices the first one's bad material; to solve, add cells",
             example=0.5,
         ),
     )
@@ -130,6 +130,10 @@ class QualityLine(Family):
         Measure("down_probabilities", "share of time that each machine is down, likewise", applies=_is_finite),
     )
 
+    _approximations: ClassVar = {
+        "feedback_fixed_point": "Kim and Gershwin's fluid with feedback",
+    }
+
     def _check(self) -> None:
         for index, machine in enumerate(self._machines()):
             if machine.slip and not machine.stop:
@@ -141,11 +145,6 @@ class QualityLine(Family):
             key = "feedback_rate" if self.feedback_rate else "cells"
             raise ModelError(
                 f"{key} is {getattr(self, key)}, which needs a finite buffer; give one, or leave {key} out"
-            )
-        if self.feedback_rate and not self._is_chain():
-            raise ModelError(
-                f"feedback_rate is {self.feedback_rate}, but the fluid is solved only without feedback; "
-                "add cells, such as cells = 100, to solve a finite chain"
             )
 
     def _size(self) -> Any:
@@ -171,6 +170,11 @@ class QualityLine(Family):
     def _answer(self) -> Answer | None:
         if self._is_chain():
             return None
+        if self.feedback_rate:
+            raise ModelError(
+                f"feedback_rate is {self.feedback_rate}, but the fluid is solved only without feedback; "
+                "add cells, such as cells = 100, to solve a finite chain, or approximate it by feedback_fixed_point"
+            )
         if _is_finite(self):
             measures = measures_from(self, fluid_means(self._machines(), decimal_value(self._size())))
             return Answer("fluid", {name: _rounded(exact).value for name, exact in measures.items()})

@@ -30,8 +30,8 @@ def approximate(model: SynchronousLine, run: Run) -> Settled:
         lambda i, lines: _virtual(
             machines[i + 1], lines[i + 1].downstream, lines[i + 1].blocked, lines[i + 1].throughput
         ),
-    ).settle(run, machines[:-1], machines[1:])
-    worst = max(max(line.upstream[0], line.downstream[0]) for line in lines)
+    ).settle(run, machines)
+    worst = max(max(line.upstream[0, 0], line.downstream[0, 0]) for line in lines)
     run.assume(worst <= 1, "rare failures", f"a virtual machine fails with a probability of {worst:.3g}")
     levels = [line.level for line in lines]
     measures = {
@@ -40,7 +40,7 @@ def approximate(model: SynchronousLine, run: Run) -> Settled:
         "wip": sum(levels),
         "starvation_probabilities": [0, *(line.starved.sum() for line in lines)],
         "blocking_probabilities": [*(line.blocked.sum() for line in lines), 0],
-        "down_probabilities": [lines[-1].throughput * failure / repair for failure, repair in machines],
+        "down_probabilities": [lines[-1].throughput * failure / repair for (failure,), (repair,) in machines],
     }
     return Settled(measures, sweeps)
 
@@ -51,7 +51,7 @@ def _machine(model: SynchronousLine, index: int, run: Run) -> Floats:
     modes, place = np.unique(repairs[failures > 0]), f"failure_probabilities[{index}]"
     run.assume(len(modes) <= 1, "one mode of failure a machine", f"{place} has {len(modes)}")
     run.assume(failures.sum() < 1, "failure probabilities below 1", f"{place} is 1")
-    return np.array([failures.sum(), modes[0] if len(modes) else 1.0])
+    return np.array([[failures.sum()], modes if len(modes) else [1.0]])
 
 
 def _virtual(real: Floats, remote: Floats, idle: Floats, throughput: float) -> Floats:

@@ -130,6 +130,10 @@ class TwoProductLine(Family):
         slots.DOWN,
     )
 
+    _approximations: ClassVar = {
+        "cmt": "the decomposition of Colledani, Matta and Tolio",
+    }
+
     def _check(self) -> None:
         slots.for_each_gap(self.buffers, len(self._machines()))
         self._mix()

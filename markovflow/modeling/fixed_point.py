@@ -9,6 +9,9 @@ from markovflow import progress
 from markovflow.arrays import Floats
 from markovflow.errors import ConvergenceError, ModelError
 
+_SMALL = 1e-6
+"""A change counts relative to its parameter, or to this if the parameter is smaller."""
+
 
 class Settled(NamedTuple):
     """The measures at an approximation's fixed point, and the iterations that led there."""
@@ -36,13 +39,13 @@ class Run(NamedTuple):
     def settle(self, step: Callable[[Floats], Floats], start: Floats) -> int:
         """Repeat ``step`` until it leaves its argument as it is, and return how often it was called.
 
-        The entries must be scaled so that a change of ``tolerance`` in any of them is negligible.
+        The entries must have no unit: they are probabilities, or times as multiples of the longest.
         """
         values, change = start, np.inf
         for iteration in range(1, self.max_iterations + 1):
             with np.errstate(all="ignore"):
                 following = step(values)
-                change = np.abs(following - values).max(initial=0.0)
+                change = (np.abs(following - values) / (np.abs(following) + _SMALL)).max(initial=0.0)
             if not np.isfinite(change):
                 raise self.failure(f"its equations have no finite solution in iteration {iteration:,}")
             if change <= self.tolerance:
