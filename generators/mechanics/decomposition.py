@@ -27,6 +27,7 @@ class Decomposition(NamedTuple, Generic[Line]):
     backward: Callable[[int, Sequence[Line]], Floats]
     ends: bool = False  # whether the line's first and last machines change too
     solves_backward: bool = True  # whether the way back solves each small line anew
+    memory: int = 0  # see `Run.settle`
 
     def settle(
         self, run: Run, machines: Sequence[Floats], seen_from_upstream: Sequence[Floats] | None = None
@@ -44,7 +45,11 @@ class Decomposition(NamedTuple, Generic[Line]):
                 raise run.failure(f"the equations of buffer {i} have no finite solution")
             return self.solve(i, virtual[i], virtual[count + i])
 
-        def sweep(_: Floats) -> Floats:
+        def sweep(values: Floats) -> Floats:
+            if not np.array_equal(values, np.concatenate(virtual, axis=None)):  # a mix of earlier sweeps
+                parts = np.split(values, np.cumsum([machine.size for machine in virtual])[:-1])
+                virtual[:] = [part.reshape(machine.shape) for part, machine in zip(parts, virtual, strict=True)]
+                lines[:] = map(solved, range(count))
             for i in range(count):
                 if i >= fixed:
                     virtual[i] = self.forward(i, lines)
@@ -57,4 +62,4 @@ class Decomposition(NamedTuple, Generic[Line]):
 
         with np.errstate(all="ignore"):
             lines = [solved(i) for i in range(count)]
-        return lines, run.settle(sweep, np.concatenate(virtual, axis=None))
+        return lines, run.settle(sweep, np.concatenate(virtual, axis=None), self.memory)

@@ -25,6 +25,12 @@ from .model import TwoProductLine
 _Lines = Sequence[Sequence[Pair]]
 """By gap and product."""
 
+_MEMORY = 15
+"""Plain sweeps often swing ever further between the two products, so each starts from a mix of this many."""
+
+_LEAST_SHARE, _LEAST_SPARED = 1e-3, 0.05
+"""Floors for two differences that stand for chances: of having both products, and of not failing in a slot."""
+
 
 class _Causes(NamedTuple):
     """The remote failures that keep one product from a machine: first those that starve it, then those that block."""
@@ -33,6 +39,7 @@ class _Causes(NamedTuple):
     failures: Floats
     repairs: Floats
     starving: Bools
+    breakdown: Bools  # and not competition
 
 
 def approximate(model: TwoProductLine, run: Run) -> Settled:
@@ -47,20 +54,19 @@ def approximate(model: TwoProductLine, run: Run) -> Settled:
         for failures, repairs in zip(model.failure_probabilities, model.repair_probabilities, strict=True)
     ]
     shares = [np.array([share, 1 - share]) for share in mix]
+    kinds = [np.array([*[True] * machine.shape[1], False]) for machine in machines]
     alone = [_alone(machine, share) for machine, share in zip(machines, shares, strict=True)]
     lines, sweeps = Decomposition(
         lambda i, upstream, downstream: [solve_pair(upstream[k], downstream[k], sizes[i][k]) for k in range(2)],
-        lambda i, lines: _virtual(machines[i], shares[i], _causes(lines, i), upstream=True),
-        lambda i, lines: _virtual(machines[i + 1], shares[i + 1], _causes(lines, i + 1), upstream=False),
+        lambda i, lines: _virtual(machines[i], shares[i], _causes(lines, kinds, i), upstream=True),
+        lambda i, lines: _virtual(machines[i + 1], shares[i + 1], _causes(lines, kinds, i + 1), upstream=False),
         ends=True,
+        memory=_MEMORY,
     ).settle(run, [_start(alone[i::-1]) for i in range(count)], [_start(alone[i:]) for i in range(count)])
-    virtual = [machine for gap in lines for line in gap for machine in (line.upstream, line.downstream)]
-    run.assume(
-        all(machine.min() >= -1e-9 and machine[0].sum() <= 1 + 1e-9 for machine in virtual),
-        "rare failures, starvation and blocking",
-        "a virtual machine has a probability outside 0 to 1",
-    )
-    throughputs, levels = [line.throughput for line in lines[-1]], [line.level for gap in lines for line in gap]
+    flows = np.array([[line.throughput for line in gap] for gap in lines])
+    if (spread := np.ptp(flows, axis=0).max()) > max(1e-6, 100 * run.tolerance):  # (38)
+        raise run.failure(f"its small lines' throughputs stay {spread:.1e} apart, as stops are too frequent for it")
+    throughputs, levels = flows[-1], [line.level for gap in lines for line in gap]
     measures = {
         "throughput": sum(throughputs),
         "product_throughputs": throughputs,
@@ -72,7 +78,7 @@ def approximate(model: TwoProductLine, run: Run) -> Settled:
 
 def _alone(real: Floats, shares: Floats) -> Floats:
     """Return the virtual machines of a real one that is never starved or blocked."""
-    nothing = _Causes(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, bool))
+    nothing = _Causes(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
     return _virtual(real, shares, [nothing, nothing], upstream=True)
 
 
@@ -83,15 +89,16 @@ def _start(outward: Sequence[Floats]) -> Floats:
     return machines
 
 
-def _causes(lines: _Lines, machine: int) -> list[_Causes]:
-    """Return each product's causes, from the small lines on the machine's two sides (15, 16)."""
-    found = []
+def _causes(lines: _Lines, kinds: Sequence[Bools], machine: int) -> list[_Causes]:
+    """Return each product's causes (15, 16). ``kinds`` marks each machine's own modes, apart from competition."""
+    breakdown = np.concatenate([*kinds[:machine][::-1], *kinds[machine + 1 :]])
+    starving, found = np.arange(len(breakdown)) < sum(map(len, kinds[:machine])), []
     for product in range(2):
         before, after = ([gap[product] for gap in side] for side in (lines[:machine][-1:], lines[machine:][:1]))
         sides = [(line.starved[1:], line.upstream[1], line.throughput) for line in before]
         sides += [(line.blocked[1:], line.downstream[1], line.throughput) for line in after]
         table = np.hstack([[chances, chances * repairs / flow, repairs] for chances, repairs, flow in sides])
-        found.append(_Causes(table[0], table[1], table[2], np.arange(table.shape[1]) < len(before) * len(sides[0][0])))
+        found.append(_Causes(table[0], table[1], table[2], starving, breakdown))
     return found
 
 
@@ -101,18 +108,20 @@ def _virtual(real: Floats, shares: Floats, causes: Sequence[_Causes], *, upstrea
     # For each slot of work on one product while the other is kept away: the slots down in each mode meanwhile (6-9).
     down = [np.outer(1 - c.repairs, fails) / (c.repairs[:, None] + np.outer(1 - c.repairs, mends)) for c in causes]
     only, idle = _one_product_only(causes, down)
+    # Until the small lines agree, their chances may not fit together; so none of what follows may fall below 0.
     busy = (1 - idle) / (1 + (fails / mends).sum())  # (1, 14)
-    either = busy - only[0].sum() - only[1].sum()
+    either = max(busy - only.sum(), _LEAST_SHARE * busy)
     machines = []
     for product, other in ((0, 1), (1, 0)):
         own = causes[product]
         working = either * shares[product] + only[other].sum()  # (19)
-        local = (busy * fails - only[product] @ down[product] * mends) / working  # (21, 24)
+        local = np.maximum(busy * fails - only[product] @ down[product] * mends, 0) / working  # (21, 24)
         choosing = either * shares[product] + only[other] @ causes[other].repairs
-        back = min((1 - local.sum() - own.failures.sum()) * choosing / either, 1.0)  # (29, 30)
+        spared = max(1 - local.sum() - own.failures[own.breakdown].sum(), _LEAST_SPARED)
+        back = min(spared * choosing / either, 1.0)  # (29, 30)
         remote = own.starving == upstream
         failures = np.concatenate([local, [back * either * shares[other] / working], own.failures[remote]])
-        machines.append([failures, np.concatenate([mends, [back], own.repairs[remote]])])
+        machines.append([failures / max(failures.sum(), 1), np.concatenate([mends, [back], own.repairs[remote]])])
     return np.array(machines)
 
 
@@ -128,5 +137,5 @@ def _one_product_only(causes: Sequence[_Causes], down: Sequence[Floats]) -> tupl
             [a_first.T, np.diag(1 + down[1].sum(axis=1) + b_first.sum(axis=0))],
         ]
     )
-    only = np.linalg.solve(equations, np.concatenate([a.chances, b.chances])).reshape(2, -1)
+    only = np.linalg.solve(equations, np.concatenate([a.chances, b.chances])).reshape(2, -1).clip(0)
     return only, float(only[0] @ a_first.sum(axis=1) + only[1] @ b_first.sum(axis=0))

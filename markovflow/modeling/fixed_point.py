@@ -1,6 +1,7 @@
 """What an approximation is given and what it returns, and the rule by which all of them stop."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from markovflow.errors import ConvergenceError, ModelError
 
 _SMALL = 1e-6
 """A change counts relative to its parameter, or to this if the parameter is smaller."""
+
+_REACH = 0.02
+"""The most that mixing may move a parameter."""
 
 
 class Settled(NamedTuple):
@@ -36,12 +40,13 @@ class Run(NamedTuple):
         """Return the error for a run that found no answer."""
         return ConvergenceError(f"{self.name} did not converge: {reason}")
 
-    def settle(self, step: Callable[[Floats], Floats], start: Floats) -> int:
+    def settle(self, step: Callable[[Floats], Floats], start: Floats, memory: int = 0) -> int:
         """Repeat ``step`` until it leaves its argument as it is, and return how often it was called.
 
-        The entries must have no unit: they are probabilities, or times as multiples of the longest.
+        The entries must have no unit: they are probabilities, or times as multiples of the longest. With ``memory``,
+        they must be probabilities, and each step starts from a mix of that many earlier ones (Anderson's method).
         """
-        values, change = start, np.inf
+        values, change, history = start, np.inf, deque[tuple[Floats, Floats]](maxlen=memory + 1)
         for iteration in range(1, self.max_iterations + 1):
             with np.errstate(all="ignore"):
                 following = step(values)
@@ -51,8 +56,20 @@ class Run(NamedTuple):
             if change <= self.tolerance:
                 return iteration
             progress.report(f"{self.name}: iteration {iteration:,}, change {change:.1e}")
-            values = following
+            history.append((following, following - values))
+            values = _mixed(history)
         raise self.failure(
             f"iteration {self.max_iterations:,} still made a change of {change:.1e}; "
             f"raise max_iterations, or the tolerance of {self.tolerance:g}"
         )
+
+
+def _mixed(history: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """Return the mix of some steps' results whose changes nearly cancel, kept close to the last result."""
+    last, change = history[-1]
+    if len(history) == 1:
+        return last
+    results, changes = np.diff(history, axis=0).transpose(1, 2, 0)
+    jump = -results @ np.linalg.lstsq(changes, change, rcond=1e-10)[0]
+    jump /= max(1.0, np.abs(jump).max() / _REACH)
+    return np.clip(last + jump, last / 2, (1 + last) / 2)
