@@ -12,6 +12,8 @@ from markovflow.arrays import Floats
 
 from .levels import FALL, RISE, STAY, level_means
 
+_RARE = 1e-17
+
 
 class Pair(NamedTuple):
     """Each machine has a row of failure probabilities and one of repair probabilities, with a column for each mode."""
@@ -25,11 +27,20 @@ class Pair(NamedTuple):
 
 
 def solve_pair(upstream: Floats, downstream: Floats, size: int) -> Pair:
-    """Solve the line that starts empty."""
+    """Solve the line that starts empty. Modes that are too rare to show in a double are left out, to save time."""
+    kept = [machine[0] / machine[1] > _RARE * (machine[0] / machine[1]).sum() for machine in (upstream, downstream)]
+    starved, blocked = (np.zeros(1 + len(modes)) for modes in kept)
+    throughput, level, starved[np.append(True, kept[0])], blocked[np.append(True, kept[1])] = _solve(
+        upstream[:, kept[0]], downstream[:, kept[1]], size
+    )
+    return Pair(upstream, downstream, throughput, level, starved, blocked)
+
+
+def _solve(upstream: Floats, downstream: Floats, size: int) -> tuple[float, float, Floats, Floats]:
     (fails, mends), (next_fails, next_mends) = upstream, downstream
     ups, phases = 1 + len(fails), 1 + len(fails) + len(next_fails)
-    if size > 1 and not fails.any() and not next_fails.any():  # the level stays at 1
-        return Pair(upstream, downstream, 1.0, 1.0, np.zeros(ups), np.zeros(1 + len(next_fails)))
+    if size > 1 and phases == 1:  # without failures, the level stays at 1
+        return 1.0, 1.0, np.zeros(1), np.zeros(1)
     first, second = slice(1, ups), slice(ups, phases)
     (works, stops), (next_works, next_stops) = _slot(upstream, first, phases), _slot(downstream, second, phases)
     # The slots spent with both down, by the modes, are stops * next_stops * lasting.
@@ -48,7 +59,7 @@ def solve_pair(upstream: Floats, downstream: Floats, size: int) -> Pair:
     rewards[0, :ups, 2 : 2 + ups], rewards[2, 0, 2 + ups] = np.eye(ups), 1
     rewards[2, second, 3 + ups :] = np.eye(phases - ups)
     level, means = level_means(moves, rewards, np.array([1, size - 1, 1]))
-    return Pair(upstream, downstream, means[0], level, means[1 : 1 + ups], means[1 + ups :])
+    return means[0], level, means[1 : 1 + ups], means[1 + ups :]
 
 
 def _slot(machine: Floats, down: slice, phases: int) -> tuple[Floats, Floats]:

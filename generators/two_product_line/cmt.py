@@ -29,7 +29,7 @@ _MEMORY = 15
 """Plain sweeps often swing ever further between the two products, so each starts from a mix of this many."""
 
 _LEAST_SHARE, _LEAST_SPARED = 1e-3, 0.05
-"""Floors for two differences that stand for chances: of having both products, and of not failing in a slot."""
+"""Floors for differences that stand for chances. The second is for that of not failing in a slot, in equation 29."""
 
 
 class _Causes(NamedTuple):
@@ -118,9 +118,11 @@ def _virtual(real: Floats, shares: Floats, causes: Sequence[_Causes], *, upstrea
         local = np.maximum(busy * fails - only[product] @ down[product] * mends, 0) / working  # (21, 24)
         choosing = either * shares[product] + only[other] @ causes[other].repairs
         spared = max(1 - local.sum() - own.failures[own.breakdown].sum(), _LEAST_SPARED)
-        back = min(spared * choosing / either, 1.0)  # (29, 30)
-        remote = own.starving == upstream
-        failures = np.concatenate([local, [back * either * shares[other] / working], own.failures[remote]])
+        remote, competing = own.starving == upstream, either * shares[other] / working
+        # Competition is slowed down, which keeps its share of the time, if its chances would not be probabilities.
+        room = max(1 - local.sum() - own.failures[remote].sum(), _LEAST_SHARE)
+        back = min(spared * choosing / either, 1.0, room / competing)  # (29, 30)
+        failures = np.concatenate([local, [back * competing], own.failures[remote]])
         machines.append([failures / max(failures.sum(), 1), np.concatenate([mends, [back], own.repairs[remote]])])
     return np.array(machines)
 
