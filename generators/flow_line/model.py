@@ -95,7 +95,7 @@ class FlowLine(Family):
 
     _approximations: ClassVar = {
         "helber_cox2_decomposition": "Helber's decomposition, for reliable single servers with an scv of at least 0.5",
-        "van_vuuren_decomposition": "that of van Vuuren, Adan and Resing-Sassen, for reliable parallel servers",
+        "van_vuuren_decomposition": "van Vuuren's decomposition, for reliable parallel servers",
     }
 
     def _check(self) -> None:

@@ -27,6 +27,7 @@ class Decomposition(NamedTuple, Generic[Line]):
     backward: Callable[[int, Sequence[Line]], Floats]
     ends: bool = False  # whether the line's first and last machines change too
     solves_backward: bool = True  # whether the way back solves each small line anew
+    damping: float = 0.0  # the share of its old parameters that a virtual machine keeps
     memory: int = 0  # see `Run.settle`
 
     def settle(
@@ -45,6 +46,9 @@ class Decomposition(NamedTuple, Generic[Line]):
                 raise run.failure(f"the equations of buffer {i} have no finite solution")
             return self.solve(i, virtual[i], virtual[count + i])
 
+        def renew(index: int, machine: Floats) -> None:
+            virtual[index] = (1 - self.damping) * machine + self.damping * virtual[index] if self.damping else machine
+
         def sweep(values: Floats) -> Floats:
             if not np.array_equal(values, np.concatenate(virtual, axis=None)):  # a mix of earlier sweeps
                 parts = np.split(values, np.cumsum([machine.size for machine in virtual])[:-1])
@@ -52,10 +56,10 @@ class Decomposition(NamedTuple, Generic[Line]):
                 lines[:] = map(solved, range(count))
             for i in range(count):
                 if i >= fixed:
-                    virtual[i] = self.forward(i, lines)
+                    renew(i, self.forward(i, lines))
                 lines[i] = solved(i)
             for i in reversed(range(count - fixed)):
-                virtual[count + i] = self.backward(i, lines)
+                renew(count + i, self.backward(i, lines))
                 if self.solves_backward:
                     lines[i] = solved(i)
             return np.concatenate(virtual, axis=None)

@@ -24,6 +24,7 @@ Histories = frozenset[tuple[int, tuple[bool, ...]]]
 
 def count_slotted(machines: Sequence[Sequence[Condition]], gaps: Sequence[Sequence[int]], products: int) -> Size:
     """Return the size of a line whose ``gaps`` hold a capacity for each product."""
+    gaps = _usable(machines, gaps)
     modes = [len(rows[UP].keys() - {UP}) for rows in machines]
     supply, many = (True,) * products, 2 if products == 1 else 1  # the next machine tells no higher levels apart
     first: Histories = frozenset((moved, supply) for moved in range(_NOTHING, products))
@@ -45,6 +46,20 @@ def count_slotted(machines: Sequence[Sequence[Condition]], gaps: Sequence[Sequen
             return Size(math.inf, 1.0)
     states, transitions = map(sum, zip((1.0, 1.0), *counts.values(), strict=True))  # with the start
     return Size(states, transitions / states)
+
+
+def _usable(machines: Sequence[Sequence[Condition]], gaps: Sequence[Sequence[int]]) -> list[Sequence[int]]:
+    """Shorten the buffers that get a part in at most every second slot, and can lose one in at least every second."""
+    halves = [UP not in rows[UP] or sum(gap) == 1 for rows, gap in zip(machines, gaps, strict=False)]
+    modes = [rows[UP].keys() - {UP} for rows in machines]
+    brisk = [
+        all(rows[mode].keys() == {UP} for mode in modes[index]) and not (1 in gap and any(modes[index:]))
+        for index, (rows, gap) in enumerate(zip(machines, [*gaps, ()], strict=True))
+    ]
+    return [
+        [min(size, 3) for size in gap] if any(halves[: index + 1]) and all(brisk[index + 1 :]) else gap
+        for index, gap in enumerate(gaps)
+    ]
 
 
 def _levels_after(modes: Sequence[int], gaps: Sequence[Sequence[int]], products: int) -> list[list[tuple[Levels, int]]]:

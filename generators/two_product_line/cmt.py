@@ -25,8 +25,8 @@ from .model import TwoProductLine
 _Lines = Sequence[Sequence[Pair]]
 """By gap and product."""
 
-_MEMORY = 15
-"""Plain sweeps often swing ever further between the two products, so each starts from a mix of this many."""
+_DAMPING, _MEMORY = 0.3, 30
+"""Plain sweeps often swing ever further between the two products. These steady them, and move no fixed point."""
 
 _LEAST_SHARE, _LEAST_SPARED = 1e-3, 0.05
 """Floors for differences that stand for chances. The second is for that of not failing in a slot, in equation 29."""
@@ -61,6 +61,7 @@ def approximate(model: TwoProductLine, run: Run) -> Settled:
         lambda i, lines: _virtual(machines[i], shares[i], _causes(lines, kinds, i), upstream=True),
         lambda i, lines: _virtual(machines[i + 1], shares[i + 1], _causes(lines, kinds, i + 1), upstream=False),
         ends=True,
+        damping=_DAMPING,
         memory=_MEMORY,
     ).settle(run, [_start(alone[i::-1]) for i in range(count)], [_start(alone[i:]) for i in range(count)])
     flows = np.array([[line.throughput for line in gap] for gap in lines])

@@ -35,6 +35,9 @@ def template_of(family: type[Family]) -> str:
     lines += ["", "# Measures"]
     width = max(len(measure.name) for measure in family._measures)
     lines += [f"#   {measure.name:<{width}}  {measure.meaning}" for measure in family._measures]
+    if family._approximations:
+        lines += ["", "# Approximations, for `markovflow approximate FILE NAME`"]
+        lines += [f"#   {name}: {meaning}" for name, meaning in family._approximations.items()]
     return "\n".join(lines) + "\n"
 
 

@@ -13,8 +13,11 @@ from markovflow.errors import ConvergenceError, ModelError
 _SMALL = 1e-6
 """A change counts relative to its parameter, or to this if the parameter is smaller."""
 
-_REACH = 0.02
+_REACH = 0.2
 """The most that mixing may move a parameter."""
+
+_PATIENCE = 150
+"""Mixing that has not halved the change in so many iterations is given up."""
 
 
 class Settled(NamedTuple):
@@ -47,6 +50,7 @@ class Run(NamedTuple):
         they must be probabilities, and each step starts from a mix of that many earlier ones (Anderson's method).
         """
         values, change, history = start, np.inf, deque[tuple[Floats, Floats]](maxlen=memory + 1)
+        least, improved = np.inf, 0
         for iteration in range(1, self.max_iterations + 1):
             with np.errstate(all="ignore"):
                 following = step(values)
@@ -55,6 +59,10 @@ class Run(NamedTuple):
                 raise self.failure(f"its equations have no finite solution in iteration {iteration:,}")
             if change <= self.tolerance:
                 return iteration
+            if change < least / 2:
+                least, improved = change, iteration
+            if memory and iteration - improved >= _PATIENCE:
+                raise self.failure(f"its parameters still swing after {iteration:,} iterations, and come no closer")
             progress.report(f"{self.name}: iteration {iteration:,}, change {change:.1e}")
             history.append((following, following - values))
             values = _mixed(history)

@@ -15,6 +15,8 @@ from markovflow.modeling.registry import family_names, find_family
 from markovflow.resources import memory_guard
 from markovflow.sources import Model, resolve
 
+_DIGITS: Any = {"float": "{:.6g}".format}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Approximation(Mapping[str, Any]):
@@ -61,9 +63,6 @@ class Approximation(Mapping[str, Any]):
         return f"<Approximation {self.name}, unproven: {', '.join(shown)}>"
 
 
-_DIGITS: Any = {"float": "{:.6g}".format}
-
-
 def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterations: int = 10_000) -> Approximation:
     """Return a model's measures by a published approximation, without building its chain.
 
@@ -74,8 +73,8 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     name
         One of the family's approximations. docs/approximations.md describes them.
     tolerance, max_iterations
-        Stop when an iteration changes nothing by more than ``tolerance``, or give up after so many. The tolerance says
-        nothing about the distance from the exact values.
+        Stop when an iteration changes no parameter by more than this share, or give up after so many. The tolerance
+        says nothing about the distance from the exact values.
 
     Raises
     ------
@@ -94,9 +93,7 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
         checks.positive(tolerance, "tolerance"),
         checks.whole(1)(max_iterations, "max_iterations"),
     )
-    resolved = resolve(model)
-    if not isinstance(resolved, Family):
-        raise ModelError("an approximation needs a family's model, not a Chain; give the model itself")
+    resolved = family_of(model)
     run = Run(_declared(resolved, name), tolerance, max_iterations)
     module = importlib.import_module(f"markovflow.generators.{resolved.family}.{run.name}")
     with memory_guard():
@@ -105,6 +102,14 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     if not all(np.isfinite(found[measure]).all() for measure in names):
         raise run.failure("its measures are not finite")
     return Approximation(run.name, iterations, {key: np.asarray(found[key], float).tolist() for key in names})
+
+
+def family_of(model: Model) -> Family:
+    """Return the family's model that ``model`` stands for."""
+    resolved = resolve(model)
+    if not isinstance(resolved, Family):
+        raise ModelError("an approximation needs a family's parameters, and a chain has none; give the model itself")
+    return resolved
 
 
 def _declared(model: Family, name: Any) -> str:
@@ -116,5 +121,5 @@ def _declared(model: Family, name: Any) -> str:
         return plain
     for family in family_names():
         if plain in find_family(family)._approximations:
-            raise ModelError(f"{plain} is for {family} models; for a {model.family} model {suggest('', own)}")
+            raise ModelError(f"{plain} is for {family} models; a {model.family} has {' and '.join(own) or 'none'}")
     raise ModelError(f"the {model.family} model has no approximation {show(name)}; {suggest(plain, own)}")

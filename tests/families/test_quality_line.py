@@ -140,4 +140,4 @@ def test_a_fluid_has_no_chain():
 )
 def test_bad_input_is_named(machine, size, more, message):
     with pytest.raises(mf.ModelError, match=message):
-        line([machine] * 2, size, **more)
+        mf.solve(line([machine] * 2, size, **more))

@@ -84,6 +84,13 @@ def test_the_estimate_knows_that_reliable_machines_join_buffers():
     assert 1 <= model._estimate().states / mf.build(model).size < 2
 
 
+def test_the_estimate_knows_that_half_a_flow_never_fills_a_buffer():
+    model = mf.generators.SynchronousLine(
+        failure_probabilities=[1, 0, 0.1], repair_probabilities=[0.5, 1, 1], buffers=10**6
+    )
+    assert 1 <= model._estimate().states / mf.build(model).size < 5
+
+
 def test_a_long_line_is_refused_on_its_estimate():
     with pytest.raises(mf.StateLimitError, match="states"):
         mf.solve(line([0.01] * 1000, [0.1] * 1000, 10**15))

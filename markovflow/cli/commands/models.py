@@ -1,4 +1,4 @@
-"""List the model families."""
+"""List the model families and their approximations."""
 
 import argparse
 
@@ -13,4 +13,7 @@ def run(options: argparse.Namespace) -> None:
 
     names = family_names()
     for name in names:
-        print(f"{name:<{max(map(len, names))}}  {summary_of(find_family(name))}")
+        family, width = find_family(name), max(map(len, names))
+        print(f"{name:<{width}}  {summary_of(family)}")
+        if family._approximations:
+            print(f"{'':<{width}}  Approximations: {', '.join(family._approximations)}")

@@ -1,0 +1,40 @@
+"""Print a model's measures by a published approximation, without error bounds."""
+
+import argparse
+
+from markovflow import __version__
+from markovflow.cli.model_options import source_of
+from markovflow.cli.terminal import showing_progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Not `add_model_arguments`: its other flags concern a chain, and there is none.
+    parser.add_argument("file", metavar="FILE", help="a model in TOML or JSON; see `markovflow new`")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a parameter, as for `markovflow solve`"
+    )
+    parser.set_defaults(time=None, normalize=False)
+    parser.add_argument("name", metavar="NAME", help="one of the family's approximations; see `markovflow models`")
+    parser.add_argument("--json", action="store_true", help="print one JSON object, in full doubles")
+    parser.add_argument(
+        "--tolerance", type=float, default=1e-10, metavar="T", help="stop at a relative change this small (1e-10)"
+    )
+    parser.add_argument("--max-iterations", type=float, default=10_000, metavar="N", help="give up after N (10000)")
+
+
+def run(options: argparse.Namespace) -> None:
+    from markovflow.io.json_report import dumps
+    from markovflow.io.table import aligned, measure_rows
+    from markovflow.solution import Solution
+    from markovflow.studies.approximation import approximate, family_of
+
+    model = family_of(source_of(options))
+    with showing_progress():
+        result = approximate(model, options.name, tolerance=options.tolerance, max_iterations=options.max_iterations)
+    if options.json:
+        report = {"version": __version__, "model": model.to_dict(), "approximation": result.name}
+        print(dumps(report | {"iterations": result.iterations, "measures": result.measures}))
+    else:
+        rows = measure_rows(Solution(method=result.name, measures=result.measures))
+        print(f"{model.family}\napproximation: {result.name}; iterations: {result.iterations:,}; no error bound\n")
+        print("\n".join(aligned([("measure", "value", "bound"), *rows])))
