@@ -55,7 +55,7 @@ def _effective(value: float, place: str) -> float:
 
 def _exponential(count: int, target: float, e: float) -> float:
     """Evaluate equations 3, 5 and 6, with the logarithm's argument in factors."""
-    margin = target ** (1 / (count - 1)) - e
+    margin = math.pow(target, 1 / (count - 1)) - e
     if margin <= 0:
         return 0.0
     if count == 2:

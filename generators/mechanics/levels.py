@@ -36,11 +36,11 @@ def level_means(moves: Floats, rewards: Floats, counts: Ints) -> tuple[float, Fl
 @kernel
 def _reduce(moves: Floats, rewards: Floats, counts: Ints, whole: Floats, piece: Floats, work: Floats) -> int:
     """Eliminate all states but one, and return its row in ``whole``, which starts as zeros."""
-    phases, height, last = rewards.shape[1], np.int64(0), counts.size - 1
+    phases, height, last = rewards.shape[1], 0, counts.size - 1
     for kind in range(last + 1):
         # The steps between levels of this kind, and then the one to the next kind.
         for above in range(kind, min(kind + 1, last) + 1):
-            steps, width = counts[kind] - 1 if above == kind else 1, np.int64(1)
+            steps, width = counts[kind] - 1 if above == kind else 1, 1
             if steps:
                 _step(piece, moves, rewards, kind, above)
             while steps:
@@ -126,7 +126,7 @@ def _eliminate(rows: Floats, state: int) -> None:
 @inline
 def _last_state(rows: Floats) -> int:
     """Eliminate the state that is left soonest, again and again, so that the one that remains is not a rare one."""
-    time, kept = len(rows), np.int64(0)
+    time, kept = len(rows), 0
     while True:
         fastest = 0.0
         for state in range(time):
@@ -140,4 +140,4 @@ def _last_state(rows: Floats) -> int:
     for state in range(time):
         if rows[state, state]:
             kept = state
-    return int(kept)
+    return kept

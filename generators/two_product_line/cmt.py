@@ -124,7 +124,8 @@ def _virtual(real: Floats, shares: Floats, causes: Sequence[_Causes], *, upstrea
         room = max(1 - local.sum() - own.failures[remote].sum(), _LEAST_SHARE)
         back = min(spared * choosing / either, 1.0, room / competing)  # (29, 30)
         failures = np.concatenate([local, [back * competing], own.failures[remote]])
-        machines.append([failures / max(failures.sum(), 1), np.concatenate([mends, [back], own.repairs[remote]])])
+        machine = np.array([failures, np.concatenate([mends, [back], own.repairs[remote]])])
+        machines.append(machine / max(failures.sum(), 1))  # if that is not enough, so are all modes
     return np.array(machines)
 
 

@@ -80,4 +80,5 @@ def _mixed(history: Sequence[tuple[Floats, Floats]]) -> Floats:
     results, changes = np.diff(history, axis=0).transpose(1, 2, 0)
     jump = -results @ np.linalg.lstsq(changes, change, rcond=1e-10)[0]
     jump /= max(1.0, np.abs(jump).max() / _REACH)
-    return np.clip(last + jump, last / 2, (1 + last) / 2)
+    mixed: Floats = np.clip(last + jump, last / 2, (1 + last) / 2)
+    return mixed
