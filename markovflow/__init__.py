@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from markovflow.errors import MarkovflowError as MarkovflowError
     from markovflow.errors import ModelError as ModelError
     from markovflow.errors import StateLimitError as StateLimitError
+    from markovflow.generators.lean import lean_buffering as lean_buffering
     from markovflow.io.exchange import load as load
     from markovflow.io.exchange import save as save
     from markovflow.own_models.explore import explore as explore
@@ -46,6 +47,7 @@ _HOMES = {
     "StateLimitError": "errors",
     "build": "api",
     "simulate": "simulation.runs",
+    "lean_buffering": "generators.lean",
     "solve": "api",
     "approximate": "studies.approximation",
     "compare": "studies.comparison",
