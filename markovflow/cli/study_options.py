@@ -1,0 +1,147 @@
+"""The arguments that ``sweep``, ``compare`` and ``design`` share."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import logging
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from markovflow import __version__
+from markovflow.cli.analysis_options import numbers_of
+from markovflow.cli.terminal import showing_progress
+from markovflow.errors import ModelError, show
+
+if TYPE_CHECKING:
+    from markovflow.studies.points import Source
+
+_CONNECT_SECONDS = 10
+
+
+def add_solving_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how the points are solved, --set and --json."""
+    add = parser.add_argument
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a parameter at every point")
+    add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster with this scheduler, not on local cores")
+    add("--tolerance", type=float, default=1e-10, metavar="T", help="the most that an error bound may be (1e-10)")
+    add("--max-states", type=float, metavar="N", help="refuse a point with more states")
+    add("--json", action="store_true", help="print one JSON object, in full doubles")
+
+
+def add_study_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add FILE, and the flags that choose the points and what becomes of their rows."""
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="models in TOML or JSON, perhaps with a table `grid`")
+    add(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="KEY=VALUES",
+        help="values to try, as in policy=LQ,SQ or 'buffers[0]=0:10:2' (FIRST:LAST:STEP); may be repeated",
+    )
+    add("--samples", type=int, metavar="N", help="draw so many random points in place of the grid's product")
+    add("--seed", type=int, default=0, metavar="N", help="the seed of those draws (0)")
+    add("--measures", metavar="A,B", help="the measures to show")
+    add("--output", metavar="FILE", help="write the exact rows into this CSV file as they finish, or resume from it")
+    add("--csv", action="store_true", help="print all rows as CSV, in full doubles")
+    add("--plot", metavar="FILE", help="also draw the result, as .png, .svg or .pdf")
+    add("--x", metavar="KEY", help="the parameter along the picture's horizontal axis")
+    add_solving_arguments(parser)
+
+
+def source_in(file: str, options: argparse.Namespace) -> Source:
+    """Return the model and the grid in a file. --set changes the model, and takes the place of the grid's values."""
+    from markovflow.io.model_file import naming, parse_value
+    from markovflow.modeling.paths import with_value
+    from markovflow.studies.grids import by_path
+    from markovflow.studies.points import source_of
+
+    source = source_of(file)
+    with naming(file):
+        table, grid = source.table, by_path({} if source.grid is None else source.grid)
+    with naming("--set"):
+        for path, text in map(_assignment, options.set):
+            if not table:
+                raise ModelError(f"{file} holds a chain, which has no parameters to change")
+            table = with_value(table, path, parse_value(text))
+            grid.pop(path, None)
+    return source._replace(table=table, grid=grid, original=None if options.set else source.original)
+
+
+def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """Return the models, and the arguments of ``sweep`` and ``compare`` that choose and store the points."""
+    from markovflow.io.model_file import naming
+    from markovflow.plots.canvas import check_destination
+
+    if options.csv and options.json:
+        raise ModelError("--csv and --json both say what to print; keep one")
+    if options.plot is not None:
+        check_destination(options.plot)
+    with naming("--grid"):
+        flags = [(path, _values(text)) for path, text in map(_assignment, options.grid)]
+        if len(dict(flags)) < len(flags):
+            raise ModelError("a key is given twice; list all its values at once, as in policy=LQ,SQ")
+    sources = [source_in(file, options) for file in options.files]
+    models = [source._replace(grid=source.grid | dict(flags)) for source in sources]
+    return models, {"samples": options.samples, "seed": options.seed, "output": options.output}
+
+
+def measures_in(options: argparse.Namespace) -> list[str] | None:
+    """Return the names in --measures."""
+    return None if options.measures is None else [name.strip() for name in options.measures.split(",")]
+
+
+@contextlib.contextmanager
+def solving(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Show progress and hold the cluster, if any, and yield the arguments that say how to solve."""
+    with contextlib.nullcontext() if options.scheduler is None else _client(options.scheduler) as client:
+        limits = {"tolerance": options.tolerance, "max_states": options.max_states}
+        with showing_progress():
+            yield {"executor": client, "progress": False, **limits}
+
+
+def print_json(results: dict[str, Any]) -> None:
+    """Print results after the version."""
+    from markovflow.io.json_report import dumps
+
+    print(dumps({"version": __version__} | results))
+
+
+def _client(address: str) -> Any:
+    from markovflow.extras import require
+
+    distributed = require("distributed", "'dask[distributed]'", "--scheduler")
+    if not re.search(r".:\d+$", address):  # Dask would guess a port, or start a cluster of its own
+        raise ModelError(f"--scheduler is {show(address)}; give an address with a port, such as tcp://127.0.0.1:8786")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise ModelError(f"no Dask scheduler answers at {show(address)} ({error}); check the address") from None
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    path, equals, value = text.partition("=")
+    if not (equals and value.strip()):
+        raise ModelError(f"{show(text)} has no value; write KEY=VALUE")
+    return path.strip(), value.strip()
+
+
+def _values(text: str) -> Any:
+    """Read values and ranges with commas between them, or an interval to draw from. One list is a list of values."""
+    from markovflow.io.model_file import parse_value
+
+    if re.match(r"\{\s*\"?(log_)?uniform\b", text):
+        return parse_value(text)
+    if "[" in text or "{" in text:
+        values = parse_value(f"[{text}]")
+        return values[0] if len(values) == 1 and isinstance(values[0], list) else values
+    values = []
+    for entry in map(str.strip, text.split(",")):
+        numbers = numbers_of(entry + ":1" * (entry.count(":") == 1), "a range") if ":" in entry else []
+        values += [int(number) if re.fullmatch(r"[-\d: ]+", entry) else number for number in numbers] or [
+            parse_value(entry)
+        ]
+    return values

@@ -1,0 +1,75 @@
+"""Rows of a study as CSV, as aligned text and as LaTeX."""
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from markovflow.errors import ModelError, show
+from markovflow.io.atomic import replacing
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
+_LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$"} | {mark: f"\\{mark}" for mark in "&%$#_{}"}
+
+
+def cell_text(value: Any) -> str:
+    """Return a value in one line: a number in full, a list or a table as JSON, and None as nothing."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return " ".join(value.split())
+    return repr(value) if isinstance(value, float) else json.dumps(value, default=repr, skipkeys=True)
+
+
+def csv_line(values: Iterable[Any]) -> str:
+    """Return a line of CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    cells = []
+    for value in values:
+        text = cell_text(value)
+        cells.append(f"'{text}" if isinstance(value, str) and text.startswith(tuple("=+-@")) else text)
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(cells)
+    return line.getvalue()
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    """Return a header and a line for each row."""
+    return csv_line(columns) + "".join(csv_line(map(dict(row).get, columns)) for row in rows)
+
+
+def saved(text: str, path: str | os.PathLike[str] | None) -> str:
+    """Write text into a file, if there is a path, and return it."""
+    if path is not None:
+        with replacing(checked_path(path, "path")) as file:
+            file.write(text.encode(errors="replace"))
+    return text
+
+
+def checked_path(path: Any, place: str) -> str:
+    """Accept the name of a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"{place} is {show(path)}; give the name of a file")
+    return os.fspath(path)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Return rows of equal length in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def latex_table(rows: Sequence[Sequence[str]], remark: str) -> str:
+    """Return a header and rows, each a name and some numbers, as a ``tabular`` that needs no package."""
+
+    def line(cells: Sequence[str]) -> str:
+        escaped = ("".join(_LATEX.get(mark, mark) for mark in cell) for cell in cells)
+        return " & ".join(re.sub(r"^[-+](?=\d)", r"$\g<0>$", cell) for cell in escaped) + r" \\"
+
+    header, *body = map(line, rows)
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
+    return "\n".join(
+        [f"% {cell_text(remark)}", begin, r"\hline", header, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
+    )

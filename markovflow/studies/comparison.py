@@ -1,0 +1,278 @@
+"""``compare``: an approximation against exact values."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovflow.errors import MarkovflowError, ModelError, show, suggest
+from markovflow.extras import require
+from markovflow.io.row_tables import aligned, cell_text, latex_table, saved
+from markovflow.modeling.family import Family, measures_of
+from markovflow.progress import report
+from markovflow.studies.evaluation import Settings, flat, message_of
+from markovflow.studies.points import Models, Point, points_of
+from markovflow.studies.rows import APPROXIMATE, BOUND, PARAMETER, RELATIVE_ERROR, Row, bare_name, kind_of, names_of
+from markovflow.studies.runner import Runner
+from markovflow.studies.sweeps import Destination, Sweep, solve_points
+
+_LEAST_PRECISION = 1e-6
+"""The largest relative bound of an exact value that a relative error is taken against."""
+
+_WORST_KEPT, _WORST_SHOWN = 10, 3
+
+
+@dataclass(frozen=True)
+class Case:
+    """One number of one model: its place in ``Comparison.rows``, its key there, and the signed relative error."""
+
+    point: int
+    key: str
+    model: Any
+    exact: float
+    approximate: float
+    relative_error: float
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How far an approximation is from one measure. The relative error is ``(approximate - exact) / abs(exact)``.
+
+    Attributes
+    ----------
+    count : int
+        The numbers compared. Each entry of a vector counts.
+    skipped : int
+        The numbers left out because the exact value is 0, or is not proven to six digits.
+    bias, mean_error, worst_error : float
+        The mean relative error, the mean of its size and its largest size, as fractions. NaN if ``count`` is 0.
+    worst_cases : tuple of Case
+        Up to ten, the worst first.
+    """
+
+    count: int
+    skipped: int
+    bias: float
+    mean_error: float
+    worst_error: float
+    worst_cases: tuple[Case, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The answer of ``compare``. It prints as a table.
+
+    Attributes
+    ----------
+    approximation : str
+        Its name.
+    measures : dict
+        The ``Errors`` of each measure.
+    rows : Sweep
+        A sweep's rows, with ``approximate.<measure>`` and ``relative_error.<measure>`` added. Those with an ``error``,
+        of the approximation or of the exact solve, are in no statistic.
+    """
+
+    approximation: str
+    measures: dict[str, Errors]
+    rows: Sweep
+
+    def to_latex(self, path: Destination = None) -> str:
+        """Return the table of errors as a LaTeX ``tabular``, and write it if a path is given."""
+        return saved(latex_table(self._summary(), self._title()), path)
+
+    def to_dataframe(self) -> Any:
+        """Return the table of errors, in fractions, as a pandas DataFrame with a row for each measure."""
+        pandas = require("pandas", "pandas", "a DataFrame")
+        table = {name: vars(errors) for name, errors in self.measures.items()}
+        return pandas.DataFrame.from_dict(table, orient="index").drop(columns="worst_cases")
+
+    def plot(self, path: Destination = None, *, x: str | None = None, measures: Iterable[str] | None = None) -> Any:
+        """Draw relative errors against the exact values or the parameter ``x``, as ``Sweep.plot`` does."""
+        from markovflow.plots.comparison import plot_comparison
+
+        return plot_comparison(self, path, x, measures)
+
+    def _title(self) -> str:
+        compared = sum(row["error"] is None for row in self.rows)
+        return f"{self.approximation} against exact values: {compared:,} of {len(self.rows):,} models compared"
+
+    def _summary(self) -> list[list[str]]:
+        table = [["measure", "values", "bias", "mean error", "worst error"]]
+        for name, errors in self.measures.items():
+            sizes = (_percent(errors.mean_error), _percent(errors.worst_error))
+            table.append([name, f"{errors.count:,}", _percent(errors.bias, "+"), *sizes])
+        return table
+
+    def __repr__(self) -> str:
+        worst = [["worst cases", "exact", "approximate", "error", "point", "parameters"]]
+        notes = []
+        for name, errors in self.measures.items():
+            for case in errors.worst_cases[:_WORST_SHOWN]:
+                numbers = (f"{case.exact:.6g}", f"{case.approximate:.6g}", _percent(case.relative_error, "+"))
+                worst.append([case.key, *numbers, str(case.point), _parameters(self.rows[case.point])])
+            if errors.skipped:
+                notes.append(f"{name}: {errors.skipped:,} left out, whose exact value is 0 or not proven to six digits")
+        failed = [row for row in self.rows if row["error"] is not None]
+        notes += [f"point {row['point']} failed: {row['error']}" for row in failed[:_WORST_SHOWN]]
+        if len(failed) > _WORST_SHOWN:
+            notes.append(f"and so did {len(failed) - _WORST_SHOWN:,} more")
+        return "\n\n".join(filter(None, [self._title(), aligned(self._summary()), aligned(worst), "\n".join(notes)]))
+
+
+def _percent(share: float, sign: str = "") -> str:
+    """Return a share as a percentage with two decimals, or with two digits if it is smaller."""
+    if math.isnan(share):
+        return "none"
+    decimals = 2 if abs(share) < _LEAST_PRECISION else max(2, -1 - math.floor(math.log10(min(abs(share), 1))))
+    return f"{100 * share:{sign}z.{min(decimals, 4)}f}%"
+
+
+def _parameters(row: Row) -> str:
+    return ", ".join(f"{key.removeprefix(PARAMETER)}={cell_text(row[key])}" for key in row if kind_of(key) == PARAMETER)
+
+
+def compare(
+    models: Models,
+    approximation: str | Callable[[Any], Any],
+    *,
+    grid: Mapping[str, Any] | None = None,
+    measures: Iterable[str] | None = None,
+    executor: Executor | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    output: Destination = None,
+    tolerance: float = 1e-10,
+    max_states: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Return the errors of an approximation against exact solves, for each measure that both give.
+
+    Parameters
+    ----------
+    models, grid, executor, samples, seed, tolerance, max_states, progress
+        As for ``sweep``.
+    approximation
+        A name that ``approximate`` knows, or a function that takes a model and returns a mapping of measures; a bare
+        number is the throughput. It gets a dict for a model given as a dict, and otherwise the family's object. It
+        runs in this process, so any function will do.
+    measures
+        Compare only these.
+    output
+        A sweep's file for the exact values. It serves any approximation on the same models.
+
+    Raises
+    ------
+    ModelError
+        If the study is faulty, or the approximation fails on every model.
+
+    Examples
+    --------
+    >>> line = {"model": "flow_line", "processing_times": [1, 1], "buffers": [0]}
+    >>> result = compare(line, lambda model: {"throughput": 1.0}, grid={"buffers[0]": [0, 2]})
+    >>> round(result.measures["throughput"].worst_error, 9), round(result.measures["throughput"].bias, 9)
+    (0.5, 0.375)
+    """
+    runner = Runner(executor, Settings.of(tolerance, max_states), progress)
+    if not (isinstance(approximation, str) or callable(approximation)):
+        raise ModelError(f"approximation is {show(approximation)}; give a name, or a function that takes a model")
+    points = points_of(models, grid, samples, seed)
+    guesses = _guesses(points, approximation, None if measures is None else names_of(measures))
+    rows = Sweep(tuple(map(_joined, solve_points(points, runner, output), guesses)))
+    if all(row["error"] is not None for row in rows):
+        raise ModelError(f"no model could be compared; at point 0, {rows[0]['error']}")
+    name = getattr(getattr(approximation, "func", approximation), "__name__", type(approximation).__name__)
+    return Comparison(approximation if isinstance(approximation, str) else name, _errors(rows, points), rows)
+
+
+def _guesses(points: Sequence[Point], approximation: Any, names: list[str] | None) -> list[dict[str, float] | str]:
+    """Return each point's approximate values, or a message. This comes first, since it is quick and often faulty."""
+    if isinstance(approximation, str):
+        from markovflow.studies.approximation import approximate
+
+        approximation = functools.partial(approximate, name=approximation)
+    guesses: list[dict[str, float] | str] = []
+    first: Exception | None = None
+    for place, point in enumerate(points):
+        report(f"approximating {place + 1:,}/{len(points):,}")
+        if point.model is None:
+            guesses.append("")
+            continue
+        try:
+            answer = approximation(point.model if point.table is None else copy.deepcopy(point.table))
+            guesses.append(_checked(answer, point.model, names))
+        except Exception as error:
+            first = first or error
+            guesses.append(f"the approximation failed: {message_of(error)}")
+    if first is not None and all(isinstance(guess, str) for guess in guesses):
+        cause = None if isinstance(first, MarkovflowError) else first
+        raise ModelError(f"the approximation failed on every model; on the first: {message_of(first)}") from cause
+    return guesses
+
+
+def _checked(answer: Any, model: Any, names: list[str] | None) -> dict[str, float]:
+    """Return what an approximation has answered, as a number for each key."""
+    answer = getattr(answer, "measures", answer)
+    if not isinstance(answer, Mapping):
+        answer = {names[0] if names and len(names) == 1 else "throughput": answer}
+    known = [measure.name for measure in measures_of(model)] if isinstance(model, Family) else list(answer)
+    for name in names or ():
+        if name not in answer:
+            raise ModelError(f"it does not return {show(name)}; {suggest(name, map(str, answer))}")
+    chosen = names or list(answer)
+    if not chosen:
+        raise ModelError("it returns no measure; return, say, {'throughput': 0.8}")
+    for name in chosen:
+        if bare_name(str(name)) not in known:
+            raise ModelError(f"it returns {show(name)}, which is not a measure of the model; {suggest(name, known)}")
+        values = np.asarray(answer[name])
+        if values.dtype.kind not in "iufO" or not np.isfinite(values.astype(np.float64)).all():
+            raise ModelError(f"it returns {show(answer[name])} for {name}; return finite numbers")
+    return flat({name: answer[name] for name in chosen})
+
+
+def _joined(row: Row, guess: dict[str, float] | str) -> Row:
+    """Return an exact row with the approximate values and their errors."""
+    if isinstance(guess, str):
+        return Row({**row, "error": row["error"] or guess})
+    cells = dict(row) | {APPROXIMATE + key: value for key, value in guess.items()}
+    if row["error"] is not None:
+        return Row(cells)
+    for name in dict.fromkeys(map(bare_name, guess)):
+        given, needed = ([key for key in keys if bare_name(key) == name] for keys in (guess, row))
+        if set(given) != set(needed):
+            shapes = ["one number" if keys == [name] else f"a list of {len(keys)}" for keys in (given, needed)]
+            return Row(cells | {"error": f"the approximation gives {name} as {shapes[0]}, but it is {shapes[1]}"})
+    for key, value in guess.items():
+        if row.get(BOUND + key, 0.0) < _LEAST_PRECISION * abs(row[key]):
+            cells[RELATIVE_ERROR + key] = (value - row[key]) / abs(row[key])
+    return Row(cells)
+
+
+def _errors(rows: Sweep, points: Sequence[Point]) -> dict[str, Errors]:
+    found: dict[str, list[Case | None]] = {}
+    for place, row in enumerate(rows):
+        cells = dict(row) if row["error"] is None else {}
+        for key in (key.removeprefix(APPROXIMATE) for key in cells if key.startswith(APPROXIMATE)):
+            error = cells.get(RELATIVE_ERROR + key)
+            case = (
+                None
+                if error is None
+                else Case(place, key, points[place].model, row[key], row[APPROXIMATE + key], error)
+            )
+            found.setdefault(bare_name(key), []).append(case)
+    return {name: _statistics(cases) for name, cases in found.items()}
+
+
+def _statistics(found: list[Case | None]) -> Errors:
+    cases = sorted(filter(None, found), key=lambda case: -abs(case.relative_error))
+    errors = [case.relative_error for case in cases] or [math.nan]
+    bias, mean = sum(errors) / len(errors), sum(map(abs, errors)) / len(errors)
+    return Errors(len(cases), len(found) - len(cases), bias, mean, abs(errors[0]), tuple(cases[:_WORST_KEPT]))

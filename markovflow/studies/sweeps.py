@@ -1,0 +1,155 @@
+"""``sweep``: solve a model at many parameter values."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, overload
+
+from markovflow.extras import require
+from markovflow.io.row_tables import aligned, cell_text, checked_path, csv_text, saved
+from markovflow.io.sweep_file import SweepFile
+from markovflow.io.table import proven_digits
+from markovflow.studies.evaluation import RAISED, Cells, Settings
+from markovflow.studies.points import Models, Point, fingerprint, points_of
+from markovflow.studies.rows import BOUND, PARAMETER, Row, columns_of, measure_columns, row_of
+from markovflow.studies.runner import Runner
+
+Destination = str | os.PathLike[str] | None
+
+_MOST_SHOWN = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Sequence[Row]):
+    """The rows of a study, in order. Each is a flat mapping; see ``sweep``."""
+
+    _rows: tuple[Row, ...]
+
+    @overload
+    def __getitem__(self, index: int) -> Row: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sweep: ...
+    def __getitem__(self, index: int | slice) -> Row | Sweep:
+        return Sweep(self._rows[index]) if isinstance(index, slice) else self._rows[index]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def to_csv(self, path: Destination = None) -> str:
+        """Return the rows as CSV in full doubles, and write it if a path is given."""
+        return saved(csv_text(columns_of(self), self), path)
+
+    def to_dataframe(self) -> Any:
+        """Return the rows as a pandas DataFrame. What a row lacks is NaN."""
+        pandas = require("pandas", "pandas", "a DataFrame")
+        return pandas.DataFrame(list(map(dict, self)), columns=columns_of(self))
+
+    def plot(self, path: Destination = None, *, x: str | None = None, measures: Iterable[str] | None = None) -> Any:
+        """Draw measures against the parameter ``x``, save the picture if a path is given, and return the figure.
+
+        By default ``x`` is the parameter with the most values. Each combination of the others gets a curve.
+        """
+        from markovflow.plots.sweep import plot_sweep
+
+        return plot_sweep(self, path, x, measures)
+
+    def _format(self, measures: Iterable[str] | None = None, most: int | None = None) -> str:
+        """Return a table of the parameters and some measures, in proven digits."""
+        columns = columns_of(self)
+        paths, chosen = [key for key in columns if key.startswith(PARAMETER)], measure_columns(columns, measures)
+        failed = sum(row["error"] is not None for row in self)
+        table = [["point", *(key.removeprefix(PARAMETER) for key in paths), *chosen, "error" * bool(failed)]]
+        for row in self._rows[:most]:
+            given = (cell_text(row[key]) for key in ("point", *paths))
+            table.append([*given, *(_digits(row, key) for key in chosen), cell_text(row["error"])])
+        title = f"{len(self):,} point{'s' * (len(self) != 1)}" + f", {failed:,} failed" * bool(failed)
+        return f"{title}\n\n{aligned(table)}" + "\n..." * (len(table) <= len(self))
+
+    def __repr__(self) -> str:
+        return self._format(most=_MOST_SHOWN)
+
+
+def _digits(row: Row, key: str) -> str:
+    if key not in row:
+        return ""
+    return proven_digits(row[key], row[BOUND + key]) if BOUND + key in row else f"{row[key]:.8g} (unproven)"
+
+
+def sweep(
+    model: Models,
+    grid: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    output: Destination = None,
+    tolerance: float = 1e-10,
+    max_states: int | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Solve a model at every point of a grid, and return a row for each.
+
+    A row maps ``point``, ``parameter.<path>``, each measure, ``bound.<measure>``, ``states`` and ``error`` to their
+    values. A point that fails has its message in ``error`` and no measures, and the others go on.
+
+    Parameters
+    ----------
+    model
+        Anything that ``solve`` takes, or a list of such models. The keys in which they differ become parameters.
+    grid
+        For each key or path, such as ``buffers[0]``, a list of values. The product is run, with the last key changing
+        fastest. It defaults to the table ``grid`` in the model's file.
+    executor
+        Any ``concurrent.futures.Executor``, or a Dask client; it is left open. By default, this machine's cores are
+        used, as many at a time as its memory allows.
+    samples, seed
+        Draw so many random points in place of the product. The grid may then also hold ``{"uniform": [low, high]}``
+        and ``{"log_uniform": [low, high]}``.
+    output
+        A CSV file that gets each row as it is finished. If it exists, the sweep resumes from it.
+    tolerance, max_states
+        As for ``solve``.
+    progress
+        Whether to show a bar on standard error. By default, only in a terminal or a notebook.
+
+    Raises
+    ------
+    ModelError
+        If the study itself is faulty, or ``output`` holds anything but rows of this study.
+
+    Examples
+    --------
+    >>> rows = sweep({"model": "flow_line", "processing_times": [1, 1], "buffers": [0]}, {"buffers[0]": [1, 2]})
+    >>> [(row["parameter.buffers[0]"], round(row["throughput"], 9)) for row in rows]
+    [(1, 0.75), (2, 0.8)]
+    """
+    runner = Runner(executor, Settings.of(tolerance, max_states), progress)
+    return solve_points(points_of(model, grid, samples, seed), runner, output)
+
+
+def solve_points(points: Sequence[Point], runner: Runner, output: Destination) -> Sweep:
+    """Return the points' rows, solving those that ``output`` does not hold."""
+    file = None
+    if output is not None:
+        study = fingerprint(points, runner.settings.tolerance)
+        file = SweepFile(checked_path(output, "output"), study, [point.parameters for point in points])
+    rows = dict(file.rows) if file else {}
+
+    def keep(place: int, cells: Cells) -> None:
+        cells.pop(RAISED, None)
+        rows[place] = row_of(place, points[place].parameters, cells)
+        if file:
+            file.add(rows[place])
+
+    for place, point in enumerate(points):
+        if point.model is None:
+            keep(place, {"error": point.error})
+    models = {place: point.model for place, point in enumerate(points) if point.model is not None and place not in rows}
+    with runner:
+        runner.run(models, keep, done=len(rows))
+    if file:
+        file.rewrite()
+    return Sweep(tuple(rows[place] for place in range(len(points))))
