@@ -29,7 +29,7 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"MARKOVFLOW_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # Ctrl-C goes to the parent alone, which ends its workers
+            process_group=0,  # Ctrl-C goes to the parent alone, which ends its workers
         )
         threading.Thread(target=self._listen, args=(inbox,), daemon=True).start()
 
