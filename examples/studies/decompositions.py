@@ -49,7 +49,7 @@ study(
     | each("buffers[{}]", 3, range(3 if chosen.quick else 9)),
     {
         "places in all buffers": lambda row: drawn(row, "buffers").sum(),
-        "mean scv": lambda row: drawn(row, "scv").mean(),
+        "mean scv of end machines": lambda row: drawn(row, "scv")[[0, -1]].mean(),
         "mean scv of inner machines": lambda row: drawn(row, "scv")[1:-1].mean(),
         "slowest / fastest machine": lambda row: spread(drawn(row, "mean")),
     },

@@ -77,8 +77,8 @@ class SweepFile:
         header = _split(*lines[0], delimiter)
         if missing := [name for name in ("point", "error", *_STAMPS) if name not in header]:
             raise ModelError(
-                f"line {lines[0][0]} lacks the column {missing[0]!r}, so this is not a sweep's file as it was written; "
-                f"{_CURE}"
+                f"line {lines[0][0]} lacks the column {missing[0]!r}, so this is not a sweep's file, or its header has "
+                f"been changed or has lines above it; {_CURE}"
             )
         if repeated := [name for name in header if name and header.count(name) > 1]:
             raise ModelError(f"the column {show(repeated[0])} appears twice; remove one, or {_CURE}")
@@ -116,7 +116,7 @@ class SweepFile:
         if self._checksum(results) != record.get("checksum"):
             raise ModelError(
                 f"line {number} does not match its checksum: numbers have been rounded, as a spreadsheet does when it "
-                f"saves, or cells or columns have been changed; {_CURE}"
+                f"saves, or a cell, a column or its name has been changed; {_CURE}"
             )
         place = int(results.pop("point"))
         if results:

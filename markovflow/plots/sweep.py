@@ -1,6 +1,7 @@
 """A sweep's measures against one of its parameters."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from markovflow.studies.rows import PARAMETER, Row, columns_of, measure_columns
 
 _MOST_CURVES = 40
 _MOST_PANELS = 24
+_MARKERS = "sx^ov+D*"  # hollow, so that curves that coincide all show
 
 
 def plot_sweep(rows: Sequence[Row], path: canvas.Destination, x: str | None, measures: Iterable[str] | None) -> Any:
@@ -67,9 +69,10 @@ def _panel(rows: Sequence[Row], across: str, others: list[str], key: str, axes: 
     if len(curves) > _MOST_CURVES or (is_numeric and len(curves) == len(rows)):  # as in a random design
         axes.plot(places, [row[key] for row in rows], ".", alpha=0.7)
     else:
-        for (name, curve), colour in zip(curves.items(), canvas.colours(len(curves)), strict=True):
+        looks = zip(canvas.colours(len(curves)), itertools.cycle(_MARKERS))
+        for (name, curve), (colour, marker) in zip(curves.items(), looks, strict=True):
             xs, ys = zip(*(sorted(curve) if is_numeric else curve), strict=True)
-            axes.plot(xs, ys, "o-" if is_numeric else "o", markersize=3.5, color=colour, label=name)
+            axes.plot(xs, ys, marker + "-" * is_numeric, linewidth=1.1, fillstyle="none", color=colour, label=name)
         if len(curves) > 1:
             canvas.legend(axes)
     mark_axis(axes, places)

@@ -60,9 +60,9 @@ class Design:
         return tuple(candidate for candidate in self.candidates if candidate.rank == 1)
 
     def __repr__(self) -> str:
-        title = f"{self.total:,} places"
+        title = f"a total buffer space of {self.total:,}"
         if self.target is not None:
-            title += f" are the fewest that reach a throughput of {self.target!r}"
+            title += f" is the least that reaches a throughput of {self.target!r}"
             title += " (tied with it: the bounds cannot tell on which side)" * self.tied_with_target
         title += f"; {len(self.best):,} allocations are tied for best" * (len(self.best) > 1)
         table = [["rank", "buffers", "throughput", "bound"]]
