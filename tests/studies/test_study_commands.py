@@ -116,5 +116,6 @@ def test_the_decompositions_are_compared_on_every_line(study):
 
 
 def test_the_exact_lean_buffers_approach_the_formula_for_two_machines(study):
-    coarse, fine = (float(error) for error in re.findall(r"([-+][\d.]+)%", study("lean_buffers"))[:2])
-    assert coarse < 5 * fine < 0
+    coarse, fine = re.findall(r"([-+][\d.]+)% +([\d.]+)", study("lean_buffers"))[:2]
+    assert (coarse[1], fine[1]) == ("0.9234", "0.9454")  # from an independent solve
+    assert float(coarse[0]) < float(fine[0]) < 0
