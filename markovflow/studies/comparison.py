@@ -226,7 +226,7 @@ def _checked(answer: Any, model: Any, names: list[str] | None) -> dict[str, floa
     for name in names or ():
         if name not in answer:
             raise ModelError(f"it does not return {show(name)}; {suggest(name, map(str, answer))}")
-    chosen = names or list(answer)
+    chosen = names or [name for name in answer if bare_name(str(name)) in known] or list(answer)
     if not chosen:
         raise ModelError("it returns no measure; return, say, {'throughput': 0.8}")
     for name in chosen:

@@ -56,4 +56,4 @@ def flat(measures: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
 def message_of(error: BaseException) -> str:
     """Return an error in one line."""
     text = str(error) if isinstance(error, MarkovflowError) else f"{type(error).__name__}: {error}"
-    return " ".join(text.split())
+    return " ".join(text.split()).removesuffix(":")

@@ -11,7 +11,7 @@ LINES = [FlowLine(processing_times=[1, 1], buffers=[size]) for size in (0, 1, 2)
 
 
 def test_the_statistics_are_those_worked_out_by_hand():
-    result = mf.compare(LINES, lambda line: {"throughput": 0.75})
+    result = mf.compare(LINES, lambda line: {"throughput": 0.75, "steps": 3})
     errors = result.measures["throughput"]
     assert (errors.count, errors.skipped) == (3, 0)
     assert (errors.bias, errors.mean_error, errors.worst_error) == pytest.approx((1 / 48, 1 / 16, 1 / 8))
