@@ -73,7 +73,7 @@ def test_an_example_script_runs(name, monkeypatch):
     runpy.run_path(f"examples/{name}", run_name="__main__")
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").rglob("*.toml")), ids=lambda path: path.name)
 def test_an_example_model_solves(path, run):
     assert run("solve", path)[0] == 0
 

@@ -25,9 +25,9 @@ def find_family(name: Any) -> type[Family]:
 
 
 def model_from_table(table: Mapping[str, Any]) -> Family:
-    """Make a model from a table whose key ``model`` names the family."""
+    """Make a model from a table whose key ``model`` names the family. A ``grid`` in it is for sweeps."""
     keys = [key for key in table if plain_name(key) == "model"]
     if not keys:
         raise ModelError(f"the key 'model' is missing; it names the family: one of {', '.join(family_names())}")
     family = find_family(table[keys[0]])
-    return family._from_table({key: value for key, value in table.items() if key != keys[0]})
+    return family._from_table({key: value for key, value in table.items() if key != keys[0] and plain_name(key) != "grid"})
