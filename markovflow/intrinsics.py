@@ -43,6 +43,17 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @operation
+def opaque(typing: Any, value: Any) -> Any:
+    """Return an unsigned integer as it is, but hide that from the compiler: a loop counted so is not unrolled."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        return builder.asm(ir.FunctionType(word, [word]), "", "=r,0", arguments, side_effect=False)
+
+    return types.uint64(types.uint64), generate
+
+
+@operation
 def call(typing: Any, address: Any, arguments: Any) -> Any:
     """Call the C function at ``address`` with a tuple of 64-bit integers; it returns one."""
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovflow.arrays import Floats, Indices
 from markovflow.compiler import inline, kernel
-from markovflow.intrinsics import fma
+from markovflow.intrinsics import fma, opaque
 from markovflow.resources import side_by_side
 from markovflow.sparse import Rates
 
@@ -92,9 +92,11 @@ def column(split: Split, state: int, k: int | np.uint64) -> np.uint32:
 
 @inline
 def add_lower(split: Split, state: int, x: Floats, total: float) -> float:
-    """Return ``total`` plus an entry of L x."""
-    for k in range(split.lower_starts[state], split.lower_ends[state]):
+    """Return ``total`` plus an entry of L x. Rows are so short that unrolling the loop would slow it by a sixth."""
+    k, end = np.uint64(split.lower_starts[state]), np.uint64(split.lower_ends[state])
+    while k < end:
         total = fma(split.data[k], x[column(split, state, k)], total)
+        k = opaque(k + np.uint64(1))
     return total
 
 
@@ -103,7 +105,7 @@ def add_upper(split: Split, state: int, x: Floats, total: float) -> float:
     """Return ``total`` plus an entry of U x. The nearest column, which a sweep has only just computed, is read last."""
     k, first = np.uint64(split.upper_ends[state]), np.uint64(split.upper_starts[state])
     while k > first:
-        k -= np.uint64(1)
+        k = opaque(k - np.uint64(1))
         total = fma(split.data[k], x[column(split, state, k)], total)
     return total
 
