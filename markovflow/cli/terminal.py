@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 import signal
+import socket
 import sys
 import threading
 import time
@@ -19,35 +20,41 @@ _GRACE_SECONDS = 0.7
 
 @contextlib.contextmanager
 def prompt_interrupts() -> Iterator[None]:
-    """Raise ``KeyboardInterrupt`` on Ctrl-C as usual, but end the process if the compiler swallows or delays it."""
+    """Raise ``KeyboardInterrupt`` on Ctrl-C as usual, but end the process if a kernel or the compiler holds that up."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
+    # Python runs its handler only between bytecodes, but writes the signal's number to `bell` at once.
+    listener, bell = socket.socketpair()
+    bell.setblocking(False)
+    interrupted, finished, hook = threading.Event(), threading.Event(), sys.unraisablehook
 
-    def end() -> None:
-        os.write(2, b"\nmarkovflow: interrupted\n")
-        os._exit(130)
-
-    timer, hook = threading.Timer(_GRACE_SECONDS, end), sys.unraisablehook
-    timer.daemon = True
+    def watch() -> None:
+        with listener:
+            while numbers := listener.recv(64):
+                if signal.SIGINT in numbers and not finished.wait(_GRACE_SECONDS):
+                    os.write(2, b"\nmarkovflow: interrupted\n")
+                    os._exit(130)
 
     def interrupt(*_: Any) -> None:
-        if timer.ident is None:
-            sys.unraisablehook = lambda _: None
-            timer.start()
+        interrupted.set()
+        sys.unraisablehook = lambda _: None
         raise KeyboardInterrupt
 
-    previous = signal.signal(signal.SIGINT, interrupt)
+    threading.Thread(target=watch, daemon=True).start()
+    previous, previous_bell = signal.signal(signal.SIGINT, interrupt), signal.set_wakeup_fd(bell.fileno())
     try:
         yield
     except Exception:
-        if timer.ident is not None:  # the interruption has turned into another error on its way out of a library
+        if interrupted.is_set():  # it has turned into another error on its way out of a library
             raise KeyboardInterrupt from None
         raise
     finally:
-        timer.cancel()
+        finished.set()
         sys.unraisablehook = hook
         signal.signal(signal.SIGINT, previous)
+        signal.set_wakeup_fd(previous_bell)
+        bell.close()
 
 
 class _StatusLine:
