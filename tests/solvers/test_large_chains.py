@@ -66,7 +66,7 @@ def test_a_periodic_chain_of_100_000_states():
     check(mf.Chain.from_transition_matrix(sparse.diags_array(1 / degrees) @ links), degrees / degrees.sum(), 1e-15)
 
 
-@pytest.mark.parametrize("leak", [1.0, 1e-6])
+@pytest.mark.parametrize("leak", [1.0, 1e-6, 1e-18])
 def test_100_000_transient_states_before_two_classes(leak):
     """The leaks are the same everywhere, so the classes are reached as 1 to 3 whatever happens before."""
     inside, _, _ = product_chain("random", (47, 47, 47))
