@@ -17,10 +17,6 @@ from markovflow.compiler import kernel
 from markovflow.intrinsics import fma
 from markovflow.solvers.splitting import Sides, Split, add_lower, add_upper, column, solve_lower
 
-_COMPENSATION = 0.7
-"""The share of the dropped fill that is taken off the pivots. 0 gives the plain factorisation and 1 keeps the row sums,
-which is unstable; this much saves a quarter of the steps on lines and polling systems."""
-
 
 class Ilu(NamedTuple):
     """The preconditioned system of one side."""
@@ -40,26 +36,27 @@ class Ilu(NamedTuple):
 def factorise_both(sides: Sides) -> tuple[Ilu, Ilu]:
     """Return the left and the right system. They share their pivots."""
     inverse_pivots = np.empty(sides.exits.size)
-    _factorise(sides.left, sides.right, sides.exits, inverse_pivots, np.empty(sides.exits.size))
+    _factorise(sides.left, sides.right, sides.exits, inverse_pivots)
     return Ilu(sides.left, sides.exits, inverse_pivots), Ilu(sides.right, sides.exits, inverse_pivots)
 
 
 @kernel
-def _factorise(left: Split, right: Split, exits: Floats, inverse_pivots: Floats, onward: Floats) -> None:
+def _factorise(left: Split, right: Split, exits: Floats, inverse_pivots: Floats) -> None:
     for state in range(exits.size):
-        into, returning = left.lower_starts[state], 0.0
+        into, returning, back = left.lower_starts[state], 0.0, 0.0
         for k in range(right.lower_starts[state], right.lower_ends[state]):
             other = column(right, state, k)
+            back += right.data[k]
             while into < left.lower_ends[state] and column(left, state, into) < other:
                 into += np.uint32(1)
             if into < left.lower_ends[state] and column(left, state, into) == other:
                 returning += right.data[k] * (left.data[into] * inverse_pivots[other])
-        fill = add_lower(right, state, onward, 0.0) - returning
+        # A smaller pivot over-relaxes, which saves a quarter to half of the steps. Sweeps stay stable if it is well
+        # above the larger of the rates back and forward, and need the more margin the less equal those are.
+        less, more = min(back, exits[state] - back), max(back, exits[state] - back)
+        pivot = min(exits[state] - returning, more + less * (0.45 - 0.2 * less / more))
         # Q is singular, so a pivot can vanish where the factorisation is nearly complete.
-        inverse_pivots[state] = 1 / max(exits[state] - returning - _COMPENSATION * fill, 1e-6 * exits[state])
-        onward[state] = 0.0
-        for k in range(right.upper_starts[state], right.upper_ends[state]):
-            onward[state] += right.data[k] * inverse_pivots[state]
+        inverse_pivots[state] = 1 / max(pivot, 1e-6 * exits[state])
 
 
 @kernel

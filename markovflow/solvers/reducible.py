@@ -73,7 +73,10 @@ def absorption(rates: Rates, final: Bools, start: int | Floats, goal: Goal, meth
     # Holding about as long as the fastest way in takes keeps the final states from being rare, however slow the leak.
     leaks = kept.data[final[kept.indices]]
     speed = float(leaks.max()) if leaks.size else 1.0
-    back, afresh = sparse.csr_array(speed * final[:, None]), sparse.csr_array(2.0 ** max(math.frexp(speed)[1] - 1, 0) * weights[None, :])
+    back, afresh = (
+        sparse.csr_array(speed * final[:, None]),
+        sparse.csr_array(2.0 ** max(math.frexp(speed)[1] - 1, 0) * weights[None, :]),
+    )
     cycle = sparse.block_array([[kept, back], [afresh, None]], format="csr")
     cycle.eliminate_zeros()
     reached = np.sort(breadth_first_order(cycle, size, return_predecessors=False)).astype(np.int64)
