@@ -1,7 +1,8 @@
 """What happens in a polling system, and what is measured.
 
 The state is the queue lengths followed by the five variables named below. The server follows a *route*: the polling
-table, or else the queues in their order. Queue ``j`` serves by clock ``j``.
+table, or else the queues in their order. Queue ``j`` serves by clock ``j``. The rules that move the server
+draw nothing, so the simulator in events.py uses them too.
 """
 
 from typing import Any, NamedTuple
@@ -88,80 +89,102 @@ def _choose(system: System, state: Ints, position: int) -> int:
 
 
 @inline
-def _begin_visit(system: System, moves: Moves) -> bool:
+def begin_visit(system: System, state: Ints) -> bool:
     """Begin to serve where the server is, and return True; or return False if that queue is empty."""
-    state, server = moves.target, system.capacities.size
+    server = system.capacities.size
     queue = system.route[state[server + POSITION]]
     if state[queue] == 0:
         return False
     state[server + ACTIVITY], state[server + ORIGIN] = SERVING, 0
-    state[server + PHASE] = draw_phase(system.clocks, moves, queue)
     if system.disciplines[queue] != EXHAUSTIVE:
         state[server + CREDIT] = state[queue] if system.disciplines[queue] == GATED else system.limits[queue]
     return True
 
 
 @inline
-def _move_on(system: System, moves: Moves) -> None:
+def set_out(system: System, state: Ints, position: int) -> bool:
+    """Send the server to a position, and return whether it then sets up or serves."""
+    server = system.capacities.size
+    here, there = system.route[state[server + POSITION]], system.route[position]
+    state[server + POSITION] = position
+    if system.setups[here, there] == NO_SETUP:
+        return begin_visit(system, state)
+    state[server + ACTIVITY], state[server + ORIGIN] = SETTING_UP, system.origins[here, there]
+    return True
+
+
+@inline
+def move_on(system: System, state: Ints) -> None:
     """End a visit or a rest, and go on until the server sets up, serves or rests."""
-    state, server = moves.target, system.capacities.size
+    server = system.capacities.size
     state[server + ACTIVITY] = RESTING
     state[server + ORIGIN] = state[server + PHASE] = state[server + CREDIT] = 0
     while True:
         position = _choose(system, state, state[server + POSITION])
-        if position == NOWHERE:
-            return
-        here, there = system.route[state[server + POSITION]], system.route[position]
-        state[server + POSITION] = position
-        if system.setups[here, there] != NO_SETUP:
-            state[server + ACTIVITY], state[server + ORIGIN] = SETTING_UP, system.origins[here, there]
-            state[server + PHASE] = draw_phase(system.clocks, moves, system.setups[here, there])
-            return
-        if _begin_visit(system, moves):
+        if position == NOWHERE or set_out(system, state, position):
             return
 
 
 @inline
-def _end_service(system: System, moves: Moves, queue: int) -> bool:
+def end_service(system: System, state: Ints, queue: int) -> bool:
     """Let the job leave, and return whether the visit goes on with another."""
-    state, server = moves.target, system.capacities.size
-    deliver(moves)
+    server = system.capacities.size
     state[queue] -= 1
     if state[queue] == 0 or state[server + CREDIT] == 1:
         return False
     if state[server + CREDIT] > 0:
         state[server + CREDIT] -= 1
-    state[server + PHASE] = draw_phase(system.clocks, moves, queue)
     return True
+
+
+@inline
+def clock_of(system: System, state: Ints) -> int:
+    """Return the clock of the service or the setup under way."""
+    server = system.capacities.size
+    queue: int = system.route[state[server + POSITION]]
+    return queue if state[server + ACTIVITY] == SERVING else system.setups[state[server + ORIGIN], queue]
+
+
+@inline
+def _start_clock(system: System, moves: Moves) -> None:
+    """Draw the first phase of the service or the setup that has just begun, if one has."""
+    state, server = moves.target, system.capacities.size
+    if state[server + ACTIVITY] != RESTING:
+        state[server + PHASE] = draw_phase(system.clocks, moves, clock_of(system, state))
 
 
 @inline
 def transitions(system: System, moves: Moves) -> None:
     """List the arrivals, and the steps of the service or the setup under way."""
-    state, server, clocks = moves.state, system.capacities.size, system.clocks
+    state, target, server, clocks = moves.state, moves.target, system.capacities.size, system.clocks
     activity = state[server + ACTIVITY]
     for queue in range(server):
         if state[queue] < system.capacities[queue]:
             while event(moves, system.arrival_rates[queue]):
-                moves.target[queue] += 1
+                target[queue] += 1
                 if activity == RESTING:
-                    _move_on(system, moves)
+                    move_on(system, target)
+                    _start_clock(system, moves)
     if activity != RESTING:
         queue = system.route[state[server + POSITION]]
-        clock = queue if activity == SERVING else system.setups[state[server + ORIGIN], queue]
-        for step in steps(clocks, clock, state[server + PHASE]):
+        for step in steps(clocks, clock_of(system, state), state[server + PHASE]):
             while event(moves, clocks.rates[step]):
                 if clocks.targets[step] != FINISH:
-                    moves.target[server + PHASE] = clocks.targets[step]
-                elif not (_end_service(system, moves, queue) if activity == SERVING else _begin_visit(system, moves)):
-                    _move_on(system, moves)
+                    target[server + PHASE] = clocks.targets[step]
+                else:
+                    if activity == SERVING:
+                        deliver(moves)
+                    if not (end_service(system, target, queue) if activity == SERVING else begin_visit(system, target)):
+                        move_on(system, target)
+                    _start_clock(system, moves)
 
 
 @inline
 def start(system: System, moves: Moves) -> None:
     """The system starts empty, with the server at the first position; a roving server sets out from there."""
     while event(moves, 1.0):
-        _move_on(system, moves)
+        move_on(system, moves.target)
+        _start_clock(system, moves)
 
 
 @inline

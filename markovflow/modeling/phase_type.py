@@ -107,12 +107,12 @@ def time(value: Any, place: str) -> PhaseType:
         if checks.is_list(value) or value is None:
             raise ModelError(f"{place} is {show(value)}; a time is {_FORMS}")
         return PhaseType((("mean", checks.positive(value, place)),))
-    table = checks.known_keys(value, _KEYS, place)
+    table = checks.known_keys(value, TIME_KEYS, place)
     if table.keys() == {"rates"} and checks.is_list(table["rates"]) and len(table["rates"]) == 1:
         table["advance"] = ()
     if frozenset(table) not in _FITS:
         raise ModelError(f"{place} has the keys {{{', '.join(table)}}}; a time is {_FORMS}")
-    form = tuple((key, check(table[key], f"{place}.{key}")) for key, check in _KEYS.items() if key in table)
+    form = tuple((key, check(table[key], f"{place}.{key}")) for key, check in TIME_KEYS.items() if key in table)
     try:
         _fit(form)
     except ModelError as error:
@@ -124,7 +124,7 @@ def time_or_none(key: str) -> checks.Check:
     """Accept a time, or None for one whose ``key`` is 0: a mean of 0 is no time at all, a rate of 0 never ends."""
 
     def check(value: Any, place: str) -> PhaseType | None:
-        table = checks.known_keys(value, _KEYS, place) if isinstance(value, Mapping) else {"mean": value}
+        table = checks.known_keys(value, TIME_KEYS, place) if isinstance(value, Mapping) else {"mean": value}
         return None if value is None or (key in table and _is_zero(table[key])) else time(value, place)
 
     return check
@@ -142,7 +142,7 @@ def _scv(value: Any, place: str) -> float:
     return checks.positive(value, place)
 
 
-_KEYS: dict[str, checks.Check] = {
+TIME_KEYS: dict[str, checks.Check] = {
     "mean": checks.positive,
     "rate": checks.positive,
     "phases": checks.whole(1, MAX_PHASES),

@@ -1,0 +1,31 @@
+"""Estimate a model's long-run measures by simulation, with 95% confidence intervals."""
+
+import argparse
+
+from markovflow import __version__
+from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli.terminal import showing_progress
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument(
+        "--jobs", type=float, metavar="N", help="jobs to measure after the warm-up (1e6); with --precision, the most"
+    )
+    parser.add_argument(
+        "--precision", type=float, metavar="P", help="run until the relative half-widths are this small, such as 0.01"
+    )
+    parser.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same result (by default, any)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object, in full doubles")
+
+
+def run(options: argparse.Namespace) -> None:
+    from markovflow.io.json_report import dumps
+    from markovflow.simulation.runs import run_simulation
+
+    model = model_of(options)
+    with showing_progress():
+        result, _ = run_simulation(model, options.jobs, options.precision, options.seed)
+    report = {"version": __version__, "model": result.model.to_dict(), "method": "simulation"}
+    report |= {key: getattr(result, key) for key in ("jobs", "seed", "measures", "half_widths", "warnings")}
+    print(dumps(report) if options.json else result)
