@@ -40,6 +40,7 @@ def build(model: Model, *, max_states: int | None = None) -> Chain:
         limits.check_count(resolved.size)
         return resolved
     limits.estimate = resolved._estimate()
+    limits.alternative = "; or get estimates from simulate (markovflow simulate FILE)"
     limits.check_estimate()
     with memory_guard():
         description = resolved._describe()

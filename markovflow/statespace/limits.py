@@ -29,6 +29,7 @@ class Limits:
     estimate: Size | None = None
     _memory: float | None = None
     cure: str = "use smaller buffers, fewer machines or queues, or times with fewer phases"
+    alternative: str = ""  # ends every message
 
     def check_estimate(self) -> None:
         """Raise ``StateLimitError`` if the estimate shows that exploring is pointless."""
@@ -37,14 +38,14 @@ class Limits:
             obstacle = self._obstacle(states, states * self.estimate.transitions_per_state)
             if obstacle:
                 about = "about " * math.isfinite(states)
-                raise StateLimitError(f"the model has {about}{format_count(states)} states, {obstacle}; {self.cure}")
+                self._refuse(f"{about}{format_count(states)} states, {obstacle}; {self.cure}")
 
     def check_count(self, states: int) -> None:
         """Raise ``StateLimitError`` if there are more than ``max_states``."""
         if self.max_states is not None and states > self.max_states:
             expected = f" (about {format_count(self.estimate.states)})" if self.estimate else ""
-            raise StateLimitError(
-                f"the model has more states{expected} than the limit of {self.max_states:,}; "
+            self._refuse(
+                f"more states{expected} than the limit of {self.max_states:,}; "
                 "raise max_states (--max-states) or make the model smaller"
             )
 
@@ -53,7 +54,10 @@ class Limits:
         self.check_count(states)
         obstacle = self._obstacle(states, transitions, 24 * (key_width - 1) * states)
         if obstacle:
-            raise StateLimitError(f"the model has more than {states:,} states, {obstacle}; {self.cure}")
+            self._refuse(f"more than {states:,} states, {obstacle}; {self.cure}")
+
+    def _refuse(self, what: str) -> None:
+        raise StateLimitError(f"the model has {what}{self.alternative}")
 
     def _obstacle(self, states: float, transitions: float, extra: float = 0.0) -> str | None:
         needed = bytes_to_solve(states, transitions) + extra

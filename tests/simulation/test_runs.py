@@ -138,3 +138,9 @@ def test_the_command_prints_estimates(run):
     assert text.strip() == repr(result) and "not exact" in text
     assert "warning: a run of fewer than" in run("simulate", path, "--jobs", 100)[1]
     assert run("simulate", path, "--precision", 2)[0] == 2
+
+
+@pytest.mark.parametrize("options", [{}, {"max_states": 5}])
+def test_an_oversized_model_points_to_simulate(options):
+    with pytest.raises(mf.StateLimitError, match="simulate"):
+        mf.solve(LINE | {"processing_times": [1] * (3 if options else 30)}, **options)

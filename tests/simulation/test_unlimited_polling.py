@@ -85,7 +85,10 @@ def test_the_study_holds_the_published_models_and_numbers():
     study = runpy.run_path(str(STUDY))
     for case in json.loads((ROOT / "tests" / "cases" / "polling_simulation.json").read_text()):
         number, policy = int(case["id"].split("-")[1].removeprefix("case")), case["id"].split("-")[2].upper()
-        ours, theirs = study["model"](number, policy), Polling._from_table({k: v for k, v in case["model"].items() if k != "model"})
+        ours, theirs = (
+            study["model"](number, policy),
+            Polling._from_table({k: v for k, v in case["model"].items() if k != "model"}),
+        )
         np.testing.assert_allclose(ours.arrival_rates, theirs.arrival_rates, rtol=1e-9)
         assert ours.discipline == theirs.discipline and ours.policy in (theirs.policy, "table")
         assert list(ours._route()) == list(theirs._route()), case["id"]

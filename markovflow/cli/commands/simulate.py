@@ -3,7 +3,7 @@
 import argparse
 
 from markovflow import __version__
-from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli.model_options import add_model_arguments, source_of
 from markovflow.cli.terminal import showing_progress
 
 
@@ -23,7 +23,7 @@ def run(options: argparse.Namespace) -> None:
     from markovflow.io.json_report import dumps
     from markovflow.simulation.runs import run_simulation
 
-    model = model_of(options)
+    model = source_of(options)
     with showing_progress():
         result, _ = run_simulation(model, options.jobs, options.precision, options.seed)
     report = {"version": __version__, "model": result.model.to_dict(), "method": "simulation"}
