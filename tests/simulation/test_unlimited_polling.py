@@ -123,7 +123,7 @@ def test_the_golden_ratio_table_leaves_out_no_queue():
 @pytest.mark.parametrize("analysis", [mf.solve, mf.build, mf.sensitivities, mf.variance_rate])
 def test_a_model_without_a_chain_points_to_simulate(analysis, changes):
     model = Polling(**BASE | changes)
-    with pytest.raises(mf.ModelError, match="no finite chain.*simulate"):
+    with pytest.raises(mf.ModelError, match=r"no finite chain.*simulate"):
         analysis(model)
     assert mf.simulate(json.loads(json.dumps(model.to_dict())), jobs=100_000, seed=1).model == model
 
