@@ -1,4 +1,4 @@
-"""Quantiles of the waits in constant memory: counts in bins whose width is under 1% of the wait.
+"""Quantiles of the waits in constant memory: counts in bins whose width is under 2% of the wait.
 
 A wait that is exactly 0, or exactly a constant setup, has a positive probability. Such *atoms* are counted apart.
 """
@@ -13,11 +13,16 @@ from markovflow.compiler import inline
 _OCTAVES, _FINE_BITS = 32, 7
 BINS = _OCTAVES << _FINE_BITS
 
-UNITS = 1024
-"""The model's longest mean time, in the units of ``bin_of``."""
+FINEST = 2.0**-_FINE_BITS
+"""The width of the bins below 1, which are all equal."""
 
 # Doubles from 1 up that share their exponent and their first bits share a bin.
 _EDGES = np.ldexp(1 + np.arange(BINS + 1) % 2**_FINE_BITS / 2**_FINE_BITS, np.arange(BINS + 1) >> _FINE_BITS) - 1
+
+
+def scale_for(shortest_service: float, longest_time: float) -> float:
+    """Return the factor from a model's times to those of the bins, given its extreme means."""
+    return min(2**10 / shortest_service, 2**18 / longest_time)
 
 
 @inline

@@ -41,7 +41,7 @@ class PollingPath(Path):
             dynamics.Rewards(*(self.totals[place] for place in self.places.values())),
             *self._wait_sums(self.totals),
             np.ascontiguousarray(constants[self._system.setups.T]),
-            histogram.UNITS / max(time.mean for time in times),
+            histogram.scale_for(min(time.mean for time in times[:count]), max(time.mean for time in times)),
         )
         by_age = model.policy in heuristics.POLICIES
         services = np.array([time.mean for time in times[:count]])
@@ -82,6 +82,10 @@ class PollingPath(Path):
             "overall_wait_variance": _variance(*powers.sum(axis=0)),
             "overall_wait_p95": overall / scale,
         }
+
+    def resolution(self, name: str, value: Any) -> Any:
+        coarse = name.endswith("p95") & (value > 0) & (value * self._tally.scale < 1)
+        return coarse * histogram.FINEST / self._tally.scale
 
     def _wait_sums(self, totals: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the views of ``totals`` that are a tally's ``powers``, ``counts`` and ``atom_counts``."""

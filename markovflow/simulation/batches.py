@@ -85,6 +85,7 @@ class Batches:
             others = [self.path.measures(pooled - batch) for batch in kept]
             widths = {
                 name: np.maximum(factor * np.std([other[name] for other in others], axis=0), ROUNDING * abs(value))
+                + self.path.resolution(name, value)
                 for name, value in measures.items()
             }
         return _plain(measures), _plain({name: np.where(np.isnan(w), np.inf, w) for name, w in widths.items()})

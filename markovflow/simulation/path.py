@@ -43,3 +43,7 @@ class Path(ABC):
         means = {name: totals[place] / totals[0] for name, place in self.places.items()}
         means |= {name: means[name][0] for name, length in self._lengths.items() if length is None}
         return measures_from(self.model, means)
+
+    def resolution(self, name: str, value: Any) -> Any:
+        """Return the error that the way of counting may add to an estimate, however long the run."""
+        return 0.0

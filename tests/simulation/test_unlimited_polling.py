@@ -49,6 +49,12 @@ def test_a_percentile_on_an_atom_is_found_exactly(rate):
     assert simulate(10_000, arrival_rates=[rate]).measures["overall_wait_p95"] == 0
 
 
+def test_a_percentile_finer_than_the_bins_has_a_wide_interval():
+    result = simulate(100_000, arrival_rates=[0.5, 1e-30], service_times=[1, 1e9], setup_times=0)
+    assert abs(result.measures["wait_p95"][0] - math.log(10) / 0.5) < result.half_widths["wait_p95"][0]
+    assert np.isnan(result.measures["wait_p95"][1]) and result.half_widths["wait_p95"][1] == np.inf
+
+
 def test_policies_share_their_random_numbers():
     # Without setups the server is busy at the same times, whatever its order, if it meets the same jobs.
     first, second = (simulate(200_000, setup_times=0, policy=policy) for policy in ("LQ", "SQ"))

@@ -5,6 +5,7 @@ import argparse
 from markovflow import __version__
 from markovflow.cli.model_options import add_model_arguments, source_of
 from markovflow.cli.terminal import showing_progress
+from markovflow.errors import ModelError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +24,8 @@ def run(options: argparse.Namespace) -> None:
     from markovflow.io.json_report import dumps
     from markovflow.simulation.runs import run_simulation
 
+    if options.max_states is not None:
+        raise ModelError("--max-states limits a list of states, and simulate makes none; drop it")
     model = source_of(options)
     with showing_progress():
         result, _ = run_simulation(model, options.jobs, options.precision, options.seed)
