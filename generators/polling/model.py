@@ -103,6 +103,7 @@ class Polling(Family):
             "jobs that a queue holds, the one in service included, for each queue or one for all; "
             "without it queues are unlimited, and the model can only be simulated",
             example=6,
+            usual=True,
         ),
     )
     setup_times: Time | Sequence[Time] | Sequence[Sequence[Time]] = field(

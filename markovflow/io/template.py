@@ -31,7 +31,11 @@ def template_of(family: type[Family]) -> str:
             "" if required else " Optional." if field.default is None else f" Default: {toml_value(field.default)}."
         )
         value = toml_value(field.default if parameter.example is None else parameter.example)
-        lines += ["", *_comment(f"{parameter.meaning}.{default}"), f"{'' if required else '# '}{field.name} = {value}"]
+        lines += [
+            "",
+            *_comment(f"{parameter.meaning}.{default}"),
+            f"{'' if required or parameter.usual else '# '}{field.name} = {value}",
+        ]
     lines += ["", "# Measures"]
     width = max(len(measure.name) for measure in family._measures)
     lines += [f"#   {measure.name:<{width}}  {measure.meaning}" for measure in family._measures]

@@ -14,6 +14,7 @@ from markovflow.modeling.phase_type import PhaseType
 from markovflow.statespace.description import Description, Size
 
 if TYPE_CHECKING:
+    from markovflow.simulation.path import Path
     from markovflow.solution import Solution
 
 
@@ -23,11 +24,12 @@ class Parameter(NamedTuple):
     check: Check
     meaning: str
     example: Any
+    usual: bool = False  # an optional key that `markovflow new` does not comment out
 
 
-def declare(check: Check, meaning: str, example: Any = None) -> dict[str, Parameter]:
+def declare(check: Check, meaning: str, example: Any = None, *, usual: bool = False) -> dict[str, Parameter]:
     """Return the ``metadata`` of a family's field. Optional keys need an example only if their default says little."""
-    return {"parameter": Parameter(check, meaning, example)}
+    return {"parameter": Parameter(check, meaning, example, usual)}
 
 
 class Measure(NamedTuple):
@@ -90,6 +92,14 @@ class Family(ABC):
     def _further_measures(self, solution: Solution) -> dict[str, Any]:
         """Return the measures that take more than means, each ``Bounded`` if it is proven."""
         return {}
+
+    def _only_simulated(self) -> str | None:
+        """Return why the model can be simulated but not solved, if that is so. Its ``_estimate`` should then refuse."""
+        return None
+
+    def _path(self, seed: int) -> Path | None:
+        """Return a sample path from the family's own simulator. By default its transition kernel is sampled."""
+        return None
 
     @classmethod
     def _from_table(cls, table: Mapping[str, Any]) -> Self:

@@ -78,7 +78,7 @@ def run_simulation(model: Model, jobs: Any, precision: Any, seed: Any) -> tuple[
     if family is None:
         raise ModelError("simulate needs a model from a family, and this is a bare chain; solve it")
     with memory_guard():
-        batches = Batches(getattr(family, "_path", lambda _: None)(seed) or KernelPath(family, seed))
+        batches = Batches(family._path(seed) or KernelPath(family, seed))
         if precision is not None:
             return _until_precise(batches, seed, precision, jobs), []
         sizes = shares(jobs or DEFAULT_JOBS, LEAST)
