@@ -42,7 +42,14 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
         help="values to try, as in policy=LQ,SQ or 'buffers[0]=0:10:2' (FIRST:LAST:STEP); may be repeated",
     )
     add("--samples", type=int, metavar="N", help="draw so many random points in place of the grid's product")
-    add("--seed", type=int, default=0, metavar="N", help="the seed of those draws (0)")
+    add("--seed", type=int, default=0, metavar="N", help="the seed of those draws, and of simulations (0)")
+    add(
+        "--simulate",
+        nargs="?",
+        const="",
+        metavar="OPTIONS",
+        help="simulate the points that are too large or have no chain; perhaps with precision=0.01 or jobs=1e5",
+    )
     add("--measures", metavar="A,B", help="the measures to show")
     add("--output", metavar="FILE", help="write the exact rows into this CSV file as they finish, or resume from it")
     add("--csv", action="store_true", help="print all rows as CSV, in full doubles")
@@ -72,7 +79,7 @@ def source_in(file: str, options: argparse.Namespace) -> Source:
 
 def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the models, and the arguments of ``sweep`` and ``compare`` that choose and store the points."""
-    from markovflow.io.model_file import naming
+    from markovflow.io.model_file import naming, parse_value
     from markovflow.plots.canvas import check_destination
 
     if options.csv and options.json:
@@ -85,7 +92,11 @@ def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
             raise ModelError("a key is given twice; list all its values at once, as in policy=LQ,SQ")
     sources = [source_in(file, options) for file in options.files]
     models = [source._replace(grid=source.grid | dict(flags)) for source in sources]
-    return models, {"samples": options.samples, "seed": options.seed, "output": options.output}
+    simulate: Any = options.simulate is not None
+    if options.simulate:
+        with naming("--simulate"):
+            simulate = {key: parse_value(text) for key, text in map(_assignment, options.simulate.split(","))}
+    return models, {"samples": options.samples, "seed": options.seed, "output": options.output, "simulate": simulate}
 
 
 def measures_in(options: argparse.Namespace) -> list[str] | None:

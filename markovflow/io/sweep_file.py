@@ -19,11 +19,12 @@ from markovflow.errors import ModelError, show
 from markovflow.io.model_file import naming
 from markovflow.io.row_tables import csv_line, csv_text, saved
 from markovflow.io.text import read_text
-from markovflow.studies.rows import PARAMETER, Row, columns_of, row_of
+from markovflow.studies.rows import PARAMETER, SIMULATED, Row, columns_of, row_of
 
 VERSION = 1
 
 _MOST_BYTES = 2**32
+_TRUTHS = {"true": "1", "false": "0"}
 _STAMPS = ("study", "checksum")
 _CURE = "choose another output file, or delete this one to start again"
 
@@ -100,14 +101,16 @@ class SweepFile:
         if int(stamp[1]) > VERSION:
             raise ModelError(f"the file has format {stamp[1]}, from a later release; upgrade markovflow, or {_CURE}")
         if study != self._study:
-            raise ModelError(f"line {number} is from a different study, with other models, grid or tolerance; {_CURE}")
+            raise ModelError(f"line {number} is from a different study, with other models, grid or options; {_CURE}")
 
     def _restore(self, number: int, record: dict[str, str]) -> None:
         results = {}
         for key, cell in record.items():
             if cell and _is_result(key):
                 try:
-                    results[key] = float(cell.replace(",", "."))
+                    results[key] = float(
+                        _TRUTHS.get(cell.lower(), cell) if key == SIMULATED else cell.replace(",", ".")
+                    )
                 except ValueError:
                     raise ModelError(
                         f"line {number} has {show(cell)} in the column {show(key)}, which the sweep did not write; "
@@ -120,8 +123,8 @@ class SweepFile:
             )
         place = int(results.pop("point"))
         if results:
-            size = {"states": int(results["states"])} if "states" in results else {}
-            self.rows[place] = row_of(place, self._parameters[place], {**results, **size, "error": None})
+            typed = {key: kind(results[key]) for key, kind in (("states", int), (SIMULATED, bool)) if key in results}
+            self.rows[place] = row_of(place, self._parameters[place], {**results, **typed, "error": None})
 
 
 def _is_result(key: str) -> bool:

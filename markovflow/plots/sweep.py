@@ -8,7 +8,7 @@ from typing import Any
 from markovflow.errors import ModelError, show, suggest
 from markovflow.io.row_tables import cell_text
 from markovflow.plots import canvas
-from markovflow.studies.rows import PARAMETER, Row, columns_of, measure_columns
+from markovflow.studies.rows import HALF_WIDTH, PARAMETER, SIMULATED, Row, columns_of, measure_columns
 
 _MOST_CURVES = 40
 _MOST_PANELS = 24
@@ -75,5 +75,11 @@ def _panel(rows: Sequence[Row], across: str, others: list[str], key: str, axes: 
             axes.plot(xs, ys, marker + "-" * is_numeric, linewidth=1.1, fillstyle="none", color=colour, label=name)
         if len(curves) > 1:
             canvas.legend(axes)
+    estimates = [
+        (at, row[key], row[HALF_WIDTH + key]) for row, at in zip(rows, places, strict=True) if row.get(SIMULATED)
+    ]
+    if estimates:
+        axes.errorbar(*zip(*estimates, strict=True), fmt="none", color="0.2", capsize=4, label="simulated, 95%")
+        canvas.legend(axes)
     mark_axis(axes, places)
     canvas.label(axes, key, across.removeprefix(PARAMETER))

@@ -19,19 +19,36 @@ from markovflow.modeling.family import Family, measures_of
 from markovflow.progress import report
 from markovflow.studies.evaluation import Settings, flat, message_of
 from markovflow.studies.points import Models, Point, points_of
-from markovflow.studies.rows import APPROXIMATE, BOUND, PARAMETER, RELATIVE_ERROR, Row, bare_name, kind_of, names_of
+from markovflow.studies.rows import (
+    APPROXIMATE,
+    BOUND,
+    HALF_WIDTH,
+    PARAMETER,
+    RELATIVE_ERROR,
+    SIMULATED,
+    Row,
+    bare_name,
+    kind_of,
+    names_of,
+)
 from markovflow.studies.runner import Runner
 from markovflow.studies.sweeps import Destination, Sweep, solve_points
 
 _LEAST_PRECISION = 1e-6
 """The largest relative bound of an exact value that a relative error is taken against."""
 
+_WIDEST_ESTIMATE = 0.05
+"""The same for the relative half-width of a simulated value."""
+
 _WORST_KEPT, _WORST_SHOWN = 10, 3
 
 
 @dataclass(frozen=True)
 class Case:
-    """One number of one model: its place in ``Comparison.rows``, its key there, and the signed relative error."""
+    """One number of one model: its place in ``Comparison.rows``, its key there, and the signed relative error.
+
+    If ``simulated``, then ``exact`` holds an estimate, whose half-width is in the row.
+    """
 
     point: int
     key: str
@@ -39,6 +56,7 @@ class Case:
     exact: float
     approximate: float
     relative_error: float
+    simulated: bool
 
 
 @dataclass(frozen=True)
@@ -50,7 +68,7 @@ class Errors:
     count : int
         The numbers compared. Each entry of a vector counts.
     skipped : int
-        The numbers left out because the exact value is 0, or is not proven to six digits.
+        The numbers left out because the exact value is 0, or is not proven to six digits or simulated to 5%.
     bias, mean_error, worst_error : float
         The mean relative error, the mean of its size and its largest size, as fractions. NaN if ``count`` is 0.
     worst_cases : tuple of Case
@@ -102,7 +120,9 @@ class Comparison:
 
     def _title(self) -> str:
         compared = sum(row["error"] is None for row in self.rows)
-        return f"{self.approximation} against exact values: {compared:,} of {len(self.rows):,} models compared"
+        simulated = sum(row["error"] is None and row.get(SIMULATED, False) for row in self.rows)
+        reference = f"exact values and {simulated:,} simulated" if simulated else "exact values"
+        return f"{self.approximation} against {reference}: {compared:,} of {len(self.rows):,} models compared"
 
     def _summary(self) -> list[list[str]]:
         table = [["measure", "values", "bias", "mean error", "worst error"]]
@@ -116,10 +136,15 @@ class Comparison:
         notes = []
         for name, errors in self.measures.items():
             for case in errors.worst_cases[:_WORST_SHOWN]:
-                numbers = (f"{case.exact:.6g}", f"{case.approximate:.6g}", _percent(case.relative_error, "+"))
+                numbers = (
+                    f"{case.exact:.6g}" + " (simulated)" * case.simulated,
+                    f"{case.approximate:.6g}",
+                    _percent(case.relative_error, "+"),
+                )
                 worst.append([case.key, *numbers, str(case.point), _parameters(self.rows[case.point])])
             if errors.skipped:
                 notes.append(f"{name}: {errors.skipped:,} left out, whose exact value is 0 or not proven to six digits")
+                notes[-1] += " or simulated to 5%" * any(row.get(SIMULATED) for row in self.rows)
         failed = [row for row in self.rows if row["error"] is not None]
         notes += [f"point {row['point']} failed: {row['error']}" for row in failed[:_WORST_SHOWN]]
         if len(failed) > _WORST_SHOWN:
@@ -151,13 +176,14 @@ def compare(
     output: Destination = None,
     tolerance: float = 1e-10,
     max_states: int | None = None,
+    simulate: bool | Mapping[str, Any] = False,
     progress: bool | None = None,
 ) -> Comparison:
     """Return the errors of an approximation against exact solves, for each measure that both give.
 
     Parameters
     ----------
-    models, grid, executor, samples, seed, tolerance, max_states, progress
+    models, grid, executor, samples, seed, tolerance, max_states, simulate, progress
         As for ``sweep``.
     approximation
         A name that ``approximate`` knows, or a function that takes a model and returns a mapping of measures; a bare
@@ -180,7 +206,7 @@ def compare(
     >>> round(result.measures["throughput"].worst_error, 9), round(result.measures["throughput"].bias, 9)
     (0.5, 0.375)
     """
-    runner = Runner(executor, Settings.of(tolerance, max_states), progress)
+    runner = Runner(executor, Settings.of(tolerance, max_states, simulate, seed), progress)
     if not (isinstance(approximation, str) or callable(approximation)):
         raise ModelError(f"approximation is {show(approximation)}; give a name, or a function that takes a model")
     points = points_of(models, grid, samples, seed)
@@ -251,7 +277,8 @@ def _joined(row: Row, guess: dict[str, float] | str) -> Row:
             shapes = ["one number" if keys == [name] else f"a list of {len(keys)}" for keys in (given, needed)]
             return Row(cells | {"error": f"the approximation gives {name} as {shapes[0]}, but it is {shapes[1]}"})
     for key, value in guess.items():
-        if row.get(BOUND + key, 0.0) < _LEAST_PRECISION * abs(row[key]):
+        kind, widest = (HALF_WIDTH, _WIDEST_ESTIMATE) if row.get(SIMULATED) else (BOUND, _LEAST_PRECISION)
+        if row.get(kind + key, 0.0) < widest * abs(row[key]):
             cells[RELATIVE_ERROR + key] = (value - row[key]) / abs(row[key])
     return Row(cells)
 
@@ -265,7 +292,9 @@ def _errors(rows: Sweep, points: Sequence[Point]) -> dict[str, Errors]:
             case = (
                 None
                 if error is None
-                else Case(place, key, points[place].model, row[key], row[APPROXIMATE + key], error)
+                else Case(
+                    place, key, points[place].model, row[key], row[APPROXIMATE + key], error, row.get(SIMULATED, False)
+                )
             )
             found.setdefault(bare_name(key), []).append(case)
     return {name: _statistics(cases) for name, cases in found.items()}

@@ -9,9 +9,10 @@ import numpy as np
 from markovflow.accuracy import Accuracy
 from markovflow.api import solve
 from markovflow.chain import Chain
-from markovflow.errors import MarkovflowError
+from markovflow.errors import ConvergenceError, MarkovflowError, ModelError, StateLimitError, show
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family
+from markovflow.studies.rows import HALF_WIDTH, SIMULATED
 
 Cells = dict[str, Any]
 
@@ -25,23 +26,53 @@ class Settings:
 
     tolerance: float
     max_states: int | None
+    simulation: tuple[int | None, float | None, int] | None = None  # jobs, precision and seed
 
     @classmethod
-    def of(cls, tolerance: Any, max_states: Any) -> Self:
+    def of(cls, tolerance: Any, max_states: Any, simulate: Any = False, seed: Any = 0) -> Self:
         """Check the arguments once, so that a fault in them is not reported for every point."""
         limit = checks.optional(checks.whole(1, 10**30))(max_states, "max_states")
-        return cls(Accuracy.of(tolerance, None, None).tolerance, limit)
+        return cls(Accuracy.of(tolerance, None, None).tolerance, limit, _simulation(simulate, seed))
+
+
+def _simulation(simulate: Any, seed: Any) -> tuple[int | None, float | None, int] | None:
+    if simulate is False:
+        return None
+    from markovflow.simulation.runs import checked_options
+
+    if simulate is not True and not isinstance(simulate, Mapping):
+        raise ModelError(f"simulate is {show(simulate)}; give True, or options such as {{'precision': 0.01}}")
+    options = checks.known_keys({} if simulate is True else simulate, ("jobs", "precision", "seed"), "simulate")
+    return checked_options(options.get("jobs"), options.get("precision"), options.get("seed", seed))
 
 
 def evaluate(model: Family | Chain, settings: Settings) -> Cells:
-    """Return a model's measures, bounds and number of states, or else the error."""
+    """Return a model's measures, bounds and number of states, or its estimates, or else the error."""
     try:
-        solution = solve(model, tolerance=settings.tolerance, max_states=settings.max_states)
+        return _results(model, settings) | {"error": None}
     except Exception as error:
         kind = type(error) if isinstance(error, MarkovflowError) else MarkovflowError
         return {"error": message_of(error), RAISED: kind}
-    size = {} if solution.chain is None else {"states": solution.chain.size}
-    return flat(solution.measures) | flat(solution.bounds, "bound.") | size | {"error": None}
+
+
+def _results(model: Family | Chain, settings: Settings) -> Cells:
+    try:
+        solution = solve(model, tolerance=settings.tolerance, max_states=settings.max_states)
+    except (StateLimitError, ModelError) as error:
+        if settings.simulation is None or isinstance(model, Chain):
+            raise
+        if isinstance(error, ModelError) and not model._only_simulated():
+            raise
+    else:
+        size = {} if solution.chain is None else {"states": solution.chain.size}
+        mark = {} if settings.simulation is None else {SIMULATED: False}
+        return flat(solution.measures) | flat(solution.bounds, "bound.") | size | mark
+    from markovflow.simulation.runs import run_simulation
+
+    result, doubts = run_simulation(model, *settings.simulation)
+    if doubts:
+        raise ConvergenceError(f"the simulation cannot be trusted: {doubts[0]}; ask for more jobs, or for a precision")
+    return flat(result.measures) | flat(result.half_widths, HALF_WIDTH) | {SIMULATED: True}
 
 
 def flat(measures: Mapping[str, Any], prefix: str = "") -> dict[str, float]:

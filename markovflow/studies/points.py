@@ -95,12 +95,12 @@ def _point(source: Source, varied: list[str], changes: dict[str, Any]) -> Point:
     return Point(parameters, model, error, table if source.is_dict else None)
 
 
-def fingerprint(points: Iterable[Point], tolerance: float) -> str:
+def fingerprint(points: Iterable[Point], tolerance: float, simulation: Any = None) -> str:
     """Return a digest of what a study's rows depend on.
 
     Stored files hold it, so it must not change between releases. Defaults are left out, so that families may gain keys.
     """
-    digest = hashlib.sha256(repr(tolerance).encode())
+    digest = hashlib.sha256(repr(tolerance if simulation is None else (tolerance, simulation)).encode())
     for point in points:
         if isinstance(point.model, Chain):
             raise ModelError("a sweep of chains cannot be resumed; leave out output, and save its rows with to_csv")

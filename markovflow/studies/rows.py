@@ -10,9 +10,10 @@ import numpy as np
 from markovflow.errors import ModelError, show, suggest
 
 PARAMETER, BOUND, APPROXIMATE, RELATIVE_ERROR = "parameter.", "bound.", "approximate.", "relative_error."
+HALF_WIDTH, SIMULATED = "half_width.", "simulated"
 
 _ENTRY = re.compile(r"(.*)\[(\d+)\]")
-_KINDS = ("point", PARAMETER, "", BOUND, APPROXIMATE, RELATIVE_ERROR, "states", "error")
+_KINDS = ("point", PARAMETER, "", BOUND, HALF_WIDTH, APPROXIMATE, RELATIVE_ERROR, "states", SIMULATED, "error")
 
 
 class Row(Mapping[str, Any]):
@@ -20,7 +21,8 @@ class Row(Mapping[str, Any]):
 
     The keys are ``point`` (its place in the study), ``parameter.<path>``, the measures, ``bound.<measure>``, ``states``
     and ``error``, which is None unless the point failed. A vector has a key for each entry, such as
-    ``buffer_levels[0]``; looking up its bare name gives the array.
+    ``buffer_levels[0]``; looking up its bare name gives the array. In a study that may simulate, ``simulated`` says
+    whether a row holds estimates, with ``half_width.<measure>`` in place of bounds.
     """
 
     def __init__(self, cells: Mapping[str, Any]) -> None:

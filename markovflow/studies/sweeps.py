@@ -14,7 +14,7 @@ from markovflow.io.sweep_file import SweepFile
 from markovflow.io.table import proven_digits
 from markovflow.studies.evaluation import RAISED, Cells, Settings
 from markovflow.studies.points import Models, Point, fingerprint, points_of
-from markovflow.studies.rows import BOUND, PARAMETER, Row, columns_of, measure_columns, row_of
+from markovflow.studies.rows import BOUND, HALF_WIDTH, PARAMETER, SIMULATED, Row, columns_of, measure_columns, row_of
 from markovflow.studies.runner import Runner
 
 Destination = str | os.PathLike[str] | None
@@ -66,6 +66,8 @@ class Sweep(Sequence[Row]):
             given = (cell_text(row[key]) for key in ("point", *paths))
             table.append([*given, *(_digits(row, key) for key in chosen), cell_text(row["error"])])
         title = f"{len(self):,} point{'s' * (len(self) != 1)}" + f", {failed:,} failed" * bool(failed)
+        simulated = sum(row.get(SIMULATED, False) for row in self)
+        title += f", {simulated:,} simulated (+/- a 95% half-width)" * bool(simulated)
         return f"{title}\n\n{aligned(table)}" + "\n..." * (len(table) <= len(self))
 
     def __repr__(self) -> str:
@@ -75,6 +77,8 @@ class Sweep(Sequence[Row]):
 def _digits(row: Row, key: str) -> str:
     if key not in row:
         return ""
+    if row.get(SIMULATED):
+        return f"{row[key]:.5g} +/- {row[HALF_WIDTH + key]:.2g}"
     return proven_digits(row[key], row[BOUND + key]) if BOUND + key in row else f"{row[key]:.8g} (unproven)"
 
 
@@ -88,6 +92,7 @@ def sweep(
     output: Destination = None,
     tolerance: float = 1e-10,
     max_states: int | None = None,
+    simulate: bool | Mapping[str, Any] = False,
     progress: bool | None = None,
 ) -> Sweep:
     """Solve a model at every point of a grid, and return a row for each.
@@ -112,6 +117,9 @@ def sweep(
         A CSV file that gets each row as it is finished. If it exists, the sweep resumes from it.
     tolerance, max_states
         As for ``solve``.
+    simulate
+        True, or options of ``simulate`` such as ``{"precision": 0.01}``: simulate the points that are too large or
+        have no finite chain. Their rows have ``simulated`` true, and ``half_width.<measure>`` in place of bounds.
     progress
         Whether to show a bar on standard error. By default, only in a terminal or a notebook.
 
@@ -126,7 +134,7 @@ def sweep(
     >>> [(row["parameter.buffers[0]"], round(row["throughput"], 9)) for row in rows]
     [(1, 0.75), (2, 0.8)]
     """
-    runner = Runner(executor, Settings.of(tolerance, max_states), progress)
+    runner = Runner(executor, Settings.of(tolerance, max_states, simulate, seed), progress)
     return solve_points(points_of(model, grid, samples, seed), runner, output)
 
 
@@ -134,7 +142,7 @@ def solve_points(points: Sequence[Point], runner: Runner, output: Destination) -
     """Return the points' rows, solving those that ``output`` does not hold."""
     file = None
     if output is not None:
-        study = fingerprint(points, runner.settings.tolerance)
+        study = fingerprint(points, runner.settings.tolerance, runner.settings.simulation)
         file = SweepFile(checked_path(output, "output"), study, [point.parameters for point in points])
     rows = dict(file.rows) if file else {}
 
