@@ -16,7 +16,7 @@ from benchmarks.trial import Model, Result, measure
 
 ROOT = Path(__file__).parent.parent
 SUITE = {case["id"]: case["model"] for case in json.loads((ROOT / "benchmarks" / "speed.json").read_text())}
-STORM_LIMIT, SCIPY_LIMIT, OUR_LIMIT = 75, 30, 1800
+STORM_LIMIT, SCIPY_LIMIT, OUR_LIMIT = 75, 20, 1800
 
 
 def _line(machines: int, buffers: int, **more: Any) -> Model:

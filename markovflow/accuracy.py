@@ -11,6 +11,7 @@ import numpy as np
 
 from markovflow.chain import Chain
 from markovflow.errors import ConvergenceError, ModelError, show, suggest
+from markovflow.expectations import distortion_of
 from markovflow.modeling.family import Family, measures_of
 from markovflow.solution import Solution
 from markovflow.solvers.estimate import LEAST_RELATIVE, Goal
@@ -48,7 +49,9 @@ class Accuracy:
         required = max(self.tolerance - 4 * LEAST_RELATIVE, self.tolerance / 16, 1e-18)
         # A mean inherits the error times half its range, and the sum of all variables has about the widest range.
         reach = float(chain._space.packing.spans.sum(dtype=np.float64)) if chain._space and chain.model else 1.0
-        return Goal(required, min(required, max(required / max(reach / 1.5, 1.0), 1e-16)))
+        # Digits that the rounding of the rates has already taken from the measures are not worth iterating for.
+        floor = max(distortion_of(chain._rate_error, chain.size) / 4, 1e-16)
+        return Goal(required, min(required, max(required / max(reach / 1.5, 1.0), floor)))
 
     def check_names(self, model: Family | Chain) -> None:
         """Raise a ``ModelError`` if a relative tolerance is asked of measures that the model does not have."""

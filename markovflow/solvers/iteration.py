@@ -48,7 +48,7 @@ class _Iteration(ABC):
         # The singular system converges faster than one that is pinned at the anchor. It needs a cost with mean 0.
         cost[anchor] = 0.0
         cost[anchor] = -(cost * x).sum() / x[anchor]
-        u = bicgstab(self._right, cost, 1 / max(abs(cost).max(), 10.0), self._pace, self.name, left=False).solution
+        u = bicgstab(self._right, cost, 2 / max(abs(cost).max(), 20.0), self._pace, self.name, left=False).solution
         u -= u[anchor]
         return u
 

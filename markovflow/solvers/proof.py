@@ -66,14 +66,15 @@ def normalised(x: Floats, bound: float, focus: Ints | None, method: str) -> Esti
     """Turn the high part of a vector that is within ``bound`` of a multiple of pi into a distribution on ``focus``.
 
     Clipping at 0 only brings the vector nearer. Two vectors at distance d, one with sum s, are within 2 d / s of each
-    other once both are normalised.
+    other once both are normalised. Without a focus their sums differ only by what was clipped, which halves that.
     """
     kept = np.maximum(x if focus is None else x[focus], 0.0)
     mass = _total(kept)
     if not (1e-20 < mass < np.inf and bound < mass):
         return unproven(kept, method)
+    change = bound if focus is not None else min(bound, -float(x[x < 0].sum()))
     kept /= mass
-    return Estimate(kept, LEAST_RELATIVE + 2 * (kept.size * ROUNDOFF) ** 2, 2 * bound / mass * SAFETY, method)
+    return Estimate(kept, LEAST_RELATIVE + 2 * (kept.size * ROUNDOFF) ** 2, (bound + change) / mass * SAFETY, method)
 
 
 def unproven(weights: Floats, method: str) -> Estimate:

@@ -61,7 +61,7 @@ def refine(rates: Rates, solver: LinearSolver, goal: Goal, focus: Ints | None) -
                 previous = bound
             del ceiling
             mass = 1.0 if focus is None else float(abs(x.high[focus]).sum())
-            reduction = min(max(goal.desired * mass / 3 / max(bound, TINY), _BEST_REDUCTION), 0.1)
+            reduction = min(max(goal.desired * mass / 1.5 / max(bound, TINY), _BEST_REDUCTION), 0.1)
             correct = partial(solver.correction, residual, reduction)
             if times is None:
                 search = partial(hitting_times, rates, solver, x.high, anchor)
