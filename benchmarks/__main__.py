@@ -29,6 +29,7 @@ def _page(names: Sequence[str]) -> Iterator[str]:
     yield ""
     yield "A time runs from the model to the answer, in a fresh process with libraries and cached kernels loaded."
     yield "It is the median of up to three runs. Our tolerance is 1e-10. Errors are against a solve proven to 1e-15."
+    yield 'A time "over" a limit means that the process was stopped there; its start-up counts towards that.'
     for name in names:
         yield from ("", f"## {SECTIONS[name].__doc__}", "")
         yield from SECTIONS[name]()

@@ -80,12 +80,12 @@ def _runs(
 ) -> Iterator[tuple[str, Callable[[], Estimate]]]:
     """Yield the methods to try, in order."""
     rates = planner.rates
-    # Refinement works in twice the precision of a double, and cannot prove more than that.
     if method != "gth-extended":
         for name, make in _ladder(planner, None, method):
             yield name, partial(_refine_with, make, rates, goal, focus)
+            # No iteration does better than an exact factorisation, and refinement proves nothing below 1e-31.
             if method == "auto" and (planner.succeeded or goal.required < 1e-31):
-                break  # an exact factorisation fell short, so no iteration will do better
+                break
     if method in ("auto", "gth-extended"):
         yield "gth-extended", partial(solve_extended, planner, focus, _LAST_RESORT_EXTENDED)
 
