@@ -1,6 +1,8 @@
 """Write the benchmark's models as PRISM programs, each with a reward structure called "throughput".
 
-The programs are as lean as a PRISM user would write them, and have the same number of states as our chains.
+The programs are as lean as a PRISM user would write them. They have as many states as our chains, except that a
+polling program always remembers where a setup began, where we merge setups of equal length: 14% more states on
+polling-4-queues.
 """
 
 from typing import Any
