@@ -34,7 +34,7 @@ def build(model: Model, *, max_states: int | None = None) -> Chain:
     StateLimitError
         If it is too large.
     """
-    limits = Limits(checks.optional(checks.whole(1, 10**30))(max_states, "max_states"))
+    limits = Limits(checks.state_limit(max_states))
     resolved = resolve(model)
     if isinstance(resolved, Chain):
         limits.check_count(resolved.size)

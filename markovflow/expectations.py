@@ -87,6 +87,11 @@ def distortion_of(rate_error: float, rows: int) -> float:
     return math.expm1(min(rows * rate_error * SAFETY, 1.0))
 
 
+def start_distortion(rate_error: float) -> float:
+    """Return how far, relatively, a probability of a model's own random start can be off."""
+    return distortion_of(rate_error + 2 * ROUNDOFF, 2**14)
+
+
 _SUM, _CARRY, _ABSOLUTE, _LEAST, _MOST = range(5)
 
 

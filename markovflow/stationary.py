@@ -2,10 +2,9 @@
 
 from markovflow import progress
 from markovflow.accuracy import Accuracy
-from markovflow.arrays import ROUNDOFF
 from markovflow.chain import Chain, Initial
 from markovflow.errors import ConvergenceError
-from markovflow.expectations import Weights, distortion_of
+from markovflow.expectations import Weights, distortion_of, start_distortion
 from markovflow.resources import memory_guard
 from markovflow.solution import Solution, measure
 from markovflow.solvers.classes import Classes
@@ -21,7 +20,7 @@ def solve_chain(chain: Chain, accuracy: Accuracy, initial: Initial | None = None
         # With several classes, rounding reaches their weights and each one's normalisation apart, and a random start.
         distortion = distortion_of(rate_error, chain.size if classes.count == 1 else 2 * chain.size)
         if classes.count > 1 and initial is None and not isinstance(start, int):
-            distortion += distortion_of(rate_error + 2 * ROUNDOFF, 2**14)
+            distortion += start_distortion(rate_error)
         best: Solution | None = None
         while True:
             estimate, support = long_run(chain._rates, classes, start, goal, method)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovflow.arrays import ROUNDOFF, Bools, Floats, Ints
+from markovflow.arrays import Bools, Floats, Ints
 from markovflow.chain import Chain, Initial
 from markovflow.errors import ModelError, show, suggest
-from markovflow.expectations import distortion_of
+from markovflow.expectations import start_distortion
 
 Target = ArrayLike | Collection[int] | Collection[tuple[int, ...]] | Callable[..., Any] | str
 """Indices, states (tuples), a mask, a predicate of the state, or a condition such as ``"buffer[0] >= 5"``."""
@@ -37,7 +37,7 @@ def start_of(chain: Chain, initial: Initial | None) -> tuple[Floats, float]:
         )
     if isinstance(start, int):
         return np.eye(1, chain.size, start)[0], 0.0
-    return start, distortion_of(chain._rate_error + 2 * ROUNDOFF, 2**14) if initial is None else 0.0
+    return start, start_distortion(chain._rate_error) if initial is None else 0.0
 
 
 def states_in(chain: Chain, target: Target, place: str = "target") -> Bools:

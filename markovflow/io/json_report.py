@@ -18,7 +18,7 @@ def format_json(solution: Solution, *, distribution: bool = False) -> str:
     chain = solution.chain
     report = {
         "version": __version__,
-        "model": solution.model.to_dict() if solution.model else None,
+        "model": model_data(solution.model),
         "states": chain.size if chain else None,
         "transitions": chain.transitions if chain else None,
         "method": solution.method,

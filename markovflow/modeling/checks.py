@@ -129,6 +129,11 @@ def optional(present: Check) -> Check:
     return lambda value, place: None if value is None else present(value, place)
 
 
+def state_limit(max_states: Any) -> int | None:
+    """Return the checked argument ``max_states``."""
+    return None if max_states is None else int(whole(1, 10**30)(max_states, "max_states"))
+
+
 def spread(value: Any, count: int, place: str, each: str) -> tuple[Any, ...]:
     """Return a checked ``one_or_list`` value as ``count`` entries, one for ``each`` (such as "station")."""
     if not isinstance(value, tuple):

@@ -69,7 +69,7 @@ def explore(
     """
     _check_call(transitions, initial, args)
     model = Definition(transitions, initial, tuple(args), time_kind(time), _checked_variables(variables, initial))
-    limits = Limits(checks.optional(checks.whole(1, 10**30))(max_states, "max_states"), cure=CURE)
+    limits = Limits(checks.state_limit(max_states), cure=CURE)
     form = Form.of(initial)
     reason = f"the state {show(initial)} is not a tuple of 64-bit integers"
     with memory_guard():

@@ -31,7 +31,7 @@ class Settings:
     @classmethod
     def of(cls, tolerance: Any, max_states: Any, simulate: Any = False, seed: Any = 0) -> Self:
         """Check the arguments once, so that a fault in them is not reported for every point."""
-        limit = checks.optional(checks.whole(1, 10**30))(max_states, "max_states")
+        limit = checks.state_limit(max_states)
         return cls(Accuracy.of(tolerance, None, None).tolerance, limit, _simulation(simulate, seed))
 
 
