@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from markovflow.errors import MarkovflowError as MarkovflowError
     from markovflow.errors import ModelError as ModelError
     from markovflow.errors import StateLimitError as StateLimitError
-    from markovflow.generators.lean import lean_buffering as lean_buffering
+    from markovflow.generators.lines.lean import lean_buffering as lean_buffering
     from markovflow.io.exchange import load as load
     from markovflow.io.exchange import save as save
     from markovflow.own_models.explore import explore as explore
@@ -51,7 +51,7 @@ _HOMES = {
     "build": "api",
     "compare": "studies.comparison",
     "explore": "own_models.explore",
-    "lean_buffering": "generators.lean",
+    "lean_buffering": "generators.lines.lean",
     "load": "io.exchange",
     "passage_time": "analysis.passage",
     "save": "io.exchange",

@@ -17,7 +17,7 @@ from support import ROOT
 
 import markovflow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(markovflow.__path__, "markovflow.")]
 MODULES += [module.name for module in pkgutil.walk_packages(markovflow.generators.__path__, "markovflow.generators.")]
 

@@ -21,10 +21,16 @@ _PATIENCE = 150
 
 
 class Settled(NamedTuple):
-    """The measures at an approximation's fixed point, and the iterations that led there."""
+    """An approximation's results, and the iterations that led there (0 for a formula).
+
+    Results that bear the name of one of the model's measures estimate that measure. Others, such as a sequence, follow
+    them, and stay integers if they are. A method that chooses parameters puts them in ``plan``, by the model's keys;
+    its estimates are then about the model with that plan.
+    """
 
     measures: dict[str, Any]
-    iterations: int
+    iterations: int = 0
+    plan: dict[str, Any] | None = None
 
 
 class Run(NamedTuple):

@@ -1,12 +1,13 @@
 """Find families by name. This is the one place where the engine looks into ``markovflow.generators``."""
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from markovflow.errors import ModelError, show, suggest
 from markovflow.modeling.checks import plain_name
 from markovflow.modeling.family import Family
+from markovflow.modeling.fixed_point import Run, Settled
 
 
 def family_names() -> list[str]:
@@ -20,8 +21,15 @@ def find_family(name: Any) -> type[Family]:
     plain = plain_name(name)
     if not isinstance(plain, str) or plain not in generators._FAMILIES:
         raise ModelError(f"the model family {show(name)} is unknown; {suggest(plain, generators._FAMILIES)}")
-    family: type[Family] = getattr(generators, generators._FAMILIES[plain])
+    family: type[Family] = getattr(generators, generators._class_name(plain))
     return family
+
+
+def find_approximation(family: str, name: str) -> Callable[[Any, Run], Settled]:
+    """Return the function of one of the approximations that a family declares."""
+    folder = find_family(family).__module__.rpartition(".")[0]
+    function: Callable[[Any, Run], Settled] = importlib.import_module(f"{folder}.{name}").approximate
+    return function
 
 
 def model_from_table(table: Mapping[str, Any]) -> Family:

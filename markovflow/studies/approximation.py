@@ -1,8 +1,7 @@
 """``approximate``: run one of the published approximations that a family declares."""
 
-import importlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from markovflow.errors import ModelError, show, suggest
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family, measures_of
 from markovflow.modeling.fixed_point import Run
-from markovflow.modeling.registry import family_names, find_family
+from markovflow.modeling.registry import family_names, find_approximation, find_family
 from markovflow.resources import memory_guard
 from markovflow.sources import Model, resolve
 
@@ -25,15 +24,20 @@ class Approximation(Mapping[str, Any]):
     Attributes
     ----------
     measures : dict
-        The same names and values: floats, or vectors, as in the model's exact solution.
+        The same names and values: floats, or vectors, as in the model's exact solution. After them comes whatever else
+        the method finds, such as a ``sequence``.
     iterations : int
-        The iterations that it took; in a decomposition, each is a sweep down the line and back.
+        The iterations that it took; in a decomposition, each is a sweep down the line and back. A formula takes 0.
     name : str
         The approximation's name.
+    model : family
+        The model that the values are about. A method that chooses a sequence or a plan has put its choice in, so
+        ``solve(result.model)`` gives the exact worth of that choice.
     """
 
     name: str
     iterations: int
+    model: Family
     _values: dict[str, Any]
 
     @property
@@ -42,7 +46,7 @@ class Approximation(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         value = self._values[name]
-        return np.array(value, float) if isinstance(value, list) else value
+        return np.array(value) if isinstance(value, list) else value
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -95,13 +99,15 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     )
     resolved = family_of(model)
     run = Run(_declared(resolved, name), tolerance, max_iterations)
-    module = importlib.import_module(f"markovflow.generators.{resolved.family}.{run.name}")
     with memory_guard():
-        found, iterations = module.approximate(resolved, run)
-    names = [measure.name for measure in measures_of(resolved) if measure.name in found]
-    if not all(np.isfinite(found[measure]).all() for measure in names):
+        found, iterations, plan = find_approximation(resolved.family, run.name)(resolved, run)
+    planned = replace(resolved, **plan) if plan else resolved
+    declared = {measure.name for measure in planned._measures}
+    values = {each.name: np.asarray(found[each.name], float) for each in measures_of(planned) if each.name in found}
+    values |= {key: np.asarray(value) for key, value in found.items() if key not in declared}
+    if not all(np.isfinite(value).all() for value in values.values()):
         raise run.failure("its measures are not finite")
-    return Approximation(run.name, iterations, {key: np.asarray(found[key], float).tolist() for key in names})
+    return Approximation(run.name, iterations, planned, {key: value.tolist() for key, value in values.items()})
 
 
 def family_of(model: Model) -> Family:

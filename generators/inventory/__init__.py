@@ -1,0 +1,1 @@
+"""Stocks of spare parts and of finished goods."""

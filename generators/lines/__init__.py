@@ -1,0 +1,1 @@
+"""Serial lines with finite buffers, in continuous time and in slots."""

@@ -1,0 +1,141 @@
+"""What happens in a cyclic line, and what is measured.
+
+Variable ``i`` counts the jobs waiting after station ``i``. A station works on a job of type ``j`` by the clock
+``station * types + j``. A place without a job has type 0.
+"""
+
+from typing import Any, NamedTuple
+
+from markovflow.arrays import Floats, Ints
+from markovflow.compiler import inline
+from markovflow.modeling.clocks import Clocks, draw_phase, finish_rate, steps
+from markovflow.statespace.moves import Moves, deliver, event, pick
+
+from ...mechanics.stations import EMPTY, Stations, ends_job, is_processing, job_on, put_job
+
+
+class Line(NamedTuple):
+    """The tables of a line."""
+
+    stations: Stations
+    clocks: Clocks
+    capacities: Ints
+    first_type: int  # the variable with the type on station 0; those of the other stations follow
+    type_probabilities: Floats
+    random_order: bool
+    first_waiting: Ints  # in random order, for each buffer: the variables with the types in it, oldest first
+
+
+class Rewards(NamedTuple):
+    """The functions of the state behind the measures."""
+
+    throughput: Any
+    job_types: Any
+    queue_lengths: Any
+    buffer_levels: Any
+    wip: Any
+    starvation_probabilities: Any
+    blocking_probabilities: Any
+
+
+@inline
+def _clock(line: Line, state: Ints, station: int) -> int:
+    clock: int = station * line.type_probabilities.size + state[line.first_type + station]
+    return clock
+
+
+@inline
+def _load(line: Line, moves: Moves, station: int, kind: int) -> None:
+    """A station starts on a job of this type."""
+    moves.target[line.first_type + station] = kind
+    phase = draw_phase(line.clocks, moves, _clock(line, moves.target, station))
+    put_job(line.stations, moves.target, station, 1 + phase)
+
+
+@inline
+def _admit(line: Line, moves: Moves, station: int, kind: int) -> None:
+    """A job enters a station that has a free place."""
+    state = moves.target
+    if job_on(line.stations, state, station) == EMPTY:
+        _load(line, moves, station, kind)
+        return
+    if line.random_order:
+        state[line.first_waiting[station - 1] + state[station - 1]] = kind
+    state[station - 1] += 1
+
+
+@inline
+def _take_next(line: Line, moves: Moves, station: int, previous: int) -> int:
+    """Release a job, or take the oldest from the buffer before a later station, and return its type."""
+    state, types = moves.target, line.type_probabilities.size
+    if station > 0:
+        state[station - 1] -= 1
+    if not line.random_order:
+        return previous + 1 if previous + 1 < types else 0
+    if station == 0:
+        return pick(moves, line.type_probabilities, 0, types)
+    first, kind = line.first_waiting[station - 1], 0
+    for place in range(first + state[station - 1], first - 1, -1):
+        state[place], kind = kind, state[place]
+    return kind
+
+
+@inline
+def _finish(line: Line, moves: Moves, station: int) -> None:
+    """A station finishes its job. If the job can leave, the place that it frees travels up the line."""
+    stations, state, last = line.stations, moves.target, line.capacities.size
+    if station < last and state[station] == line.capacities[station] and job_on(stations, state, station + 1) != EMPTY:
+        put_job(stations, state, station, stations.blocked[station])
+        return
+    while True:
+        kind = state[line.first_type + station]
+        if station == last:
+            deliver(moves)
+        else:
+            _admit(line, moves, station + 1, kind)
+        if station == 0 or state[station - 1] > 0:
+            _load(line, moves, station, _take_next(line, moves, station, kind))
+        else:
+            state[line.first_type + station] = 0
+            put_job(stations, state, station, EMPTY)
+        station -= 1
+        if station < 0 or job_on(stations, state, station) != stations.blocked[station]:
+            return
+
+
+@inline
+def transitions(line: Line, moves: Moves) -> None:
+    """List the steps of processing."""
+    stations, clocks = line.stations, line.clocks
+    for station in range(line.capacities.size + 1):
+        job = job_on(stations, moves.state, station)
+        if is_processing(stations, station, job, 0):
+            for step in steps(clocks, _clock(line, moves.state, station), job - 1):
+                while event(moves, clocks.rates[step]):
+                    if ends_job(stations, clocks, moves, station, job, step):  # without failures, the cell is the job
+                        _finish(line, moves, station)
+
+
+@inline
+def start(line: Line, moves: Moves) -> None:
+    """The line is empty but for the first job, which starts on station 0."""
+    while event(moves, 1.0):
+        _load(line, moves, 0, _take_next(line, moves, 0, -1))
+
+
+@inline
+def rewards(line: Line, state: Ints, out: Rewards) -> None:
+    """Fill in the rewards of a state."""
+    stations, last = line.stations, line.capacities.size
+    jobs = 1
+    for station in range(last + 1):
+        job = job_on(stations, state, station)
+        out.starvation_probabilities[station] = job == EMPTY
+        out.blocking_probabilities[station] = job == stations.blocked[station]
+        if station > 0:
+            held = state[station - 1] + (job != EMPTY)
+            out.buffer_levels[station - 1], out.queue_lengths[station - 1] = state[station - 1], held
+            jobs += held
+        if station == last and job != EMPTY:
+            out.throughput[0] = finish_rate(line.clocks, _clock(line, state, last), job - 1)
+    out.wip[0], out.job_types[0] = jobs, line.type_probabilities.size

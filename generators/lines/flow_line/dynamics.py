@@ -1,0 +1,173 @@
+"""What happens in a flow line, and what is measured. Station ``i`` processes by clock ``i``."""
+
+from typing import Any, NamedTuple
+
+from markovflow.arrays import Ints
+from markovflow.compiler import inline
+from markovflow.modeling.clocks import Clocks, draw_phase, finish_rate, steps
+from markovflow.modeling.phase_type import FINISH
+from markovflow.statespace.moves import Moves, deliver, event
+
+from ...mechanics.stations import (
+    EMPTY,
+    NOBODY,
+    Stations,
+    add_time_shares,
+    cells,
+    choose_server,
+    count,
+    draw_uptimes,
+    ends_job,
+    health_events,
+    is_processing,
+    set_job,
+    split,
+    with_jobs,
+)
+
+SATURATED = -1
+
+
+class Line(NamedTuple):
+    """The tables of a line."""
+
+    stations: Stations
+    clocks: Clocks
+    queues: Ints  # the variable that counts the parts waiting before each station
+    capacities: Ints  # the most that may wait there
+    arrival_clock: int  # or SATURATED
+    arrival_phase: int  # a variable
+    before_service: bool
+
+
+class Rewards(NamedTuple):
+    """The functions of the state behind the measures."""
+
+    throughput: Any
+    buffer_levels: Any
+    wip: Any
+    utilizations: Any
+    blocking_probabilities: Any
+    starvation_probabilities: Any
+    down_probabilities: Any
+    input_buffer_level: Any
+    arrivals: Any
+    losses: Any
+
+
+@inline
+def _free_places(line: Line, state: Ints, station: int) -> int:
+    room: int = line.capacities[station] - state[line.queues[station]]
+    return room + with_jobs(line.stations, state, station, EMPTY, EMPTY + 1)
+
+
+@inline
+def _load(line: Line, moves: Moves, station: int, cell: int) -> None:
+    """A server that holds a new part starts on it, unless blocking before service forbids that."""
+    stations, state = line.stations, moves.target
+    job = stations.blocked[station]
+    if (
+        not line.before_service
+        or station == line.queues.size - 1
+        or _free_places(line, state, station + 1) > with_jobs(stations, state, station, EMPTY + 1, job)
+    ):
+        job = 1 + draw_phase(line.clocks, moves, station)
+    set_job(stations, state, station, cell, job)
+
+
+@inline
+def _admit(line: Line, moves: Moves, station: int) -> None:
+    """A part enters a station that has a free place."""
+    cell = choose_server(line.stations, moves, station, EMPTY)
+    if cell == NOBODY:
+        moves.target[line.queues[station]] += 1
+    else:
+        _load(line, moves, station, cell)
+
+
+@inline
+def _finish(line: Line, moves: Moves, station: int, cell: int) -> None:
+    """A server finishes its part. If the part can leave, the place that it frees travels up the line."""
+    stations, state, last = line.stations, moves.target, line.queues.size - 1
+    if station < last and not line.before_service and _free_places(line, state, station + 1) == 0:
+        set_job(stations, state, station, cell, stations.blocked[station])
+        return
+    while cell != NOBODY:
+        cell = set_job(stations, state, station, cell, EMPTY)
+        if station == last:
+            deliver(moves)
+        else:
+            _admit(line, moves, station + 1)
+        raw = station == 0 and line.arrival_clock == SATURATED
+        if raw or state[line.queues[station]] > 0:
+            state[line.queues[station]] -= not raw
+            _load(line, moves, station, cell)
+        if station == 0:
+            return
+        station -= 1
+        cell = choose_server(stations, moves, station, stations.blocked[station])
+        if cell != NOBODY and line.before_service:
+            set_job(stations, state, station, cell, 1 + draw_phase(line.clocks, moves, station))
+            return
+
+
+@inline
+def transitions(line: Line, moves: Moves) -> None:
+    """List the steps of processing, of failure and repair, and of the arrival process."""
+    stations, clocks, state = line.stations, line.clocks, moves.state
+    for station in range(line.queues.size):
+        for cell in cells(stations, state, station):
+            copies = count(stations, state, station, cell, cell + 1)
+            if copies == 0:
+                continue
+            job, health = split(stations, station, cell)
+            if is_processing(stations, station, job, health):
+                for step in steps(clocks, station, job - 1):
+                    while event(moves, clocks.rates[step], copies):
+                        if ends_job(stations, clocks, moves, station, cell, step):
+                            _finish(line, moves, station, cell)
+            health_events(stations, clocks, moves, station, cell, copies)
+    if line.arrival_clock != SATURATED:
+        for step in steps(clocks, line.arrival_clock, state[line.arrival_phase]):
+            while event(moves, clocks.rates[step]):
+                phase = clocks.targets[step]
+                if phase == FINISH:
+                    phase = draw_phase(clocks, moves, line.arrival_clock)
+                    if _free_places(line, state, 0) > 0:
+                        _admit(line, moves, 0)
+                moves.target[line.arrival_phase] = phase
+
+
+@inline
+def start(line: Line, moves: Moves) -> None:
+    """The line starts empty and every clock fresh; without arrivals, station 0 takes raw parts at once."""
+    while event(moves, 1.0):
+        draw_uptimes(line.stations, line.clocks, moves)
+        if line.arrival_clock == SATURATED:
+            for _ in range(line.stations.servers[0]):
+                _admit(line, moves, 0)
+        else:
+            moves.target[line.arrival_phase] = draw_phase(line.clocks, moves, line.arrival_clock)
+
+
+@inline
+def rewards(line: Line, state: Ints, out: Rewards) -> None:
+    """Fill in the rewards of a state."""
+    stations, last = line.stations, line.queues.size - 1
+    parts = 0
+    for station in range(last + 1):
+        add_time_shares(stations, state, station, out)
+        parts += with_jobs(stations, state, station, EMPTY + 1, stations.blocked[station] + 1)
+        if station > 0:
+            out.buffer_levels[station - 1] = state[line.queues[station]]
+            parts += state[line.queues[station]]
+    for cell in cells(stations, state, last):
+        job, health = split(stations, last, cell)
+        if is_processing(stations, last, job, health):
+            out.throughput[0] += count(stations, state, last, cell, cell + 1) * finish_rate(line.clocks, last, job - 1)
+    if line.arrival_clock != SATURATED:
+        out.input_buffer_level[0] = state[line.queues[0]]
+        parts += state[line.queues[0]]
+        out.arrivals[0] = finish_rate(line.clocks, line.arrival_clock, state[line.arrival_phase])
+        out.losses[0] = out.arrivals[0] if _free_places(line, state, 0) == 0 else 0.0
+    out.wip[0] = parts

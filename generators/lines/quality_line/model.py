@@ -1,0 +1,210 @@
+"""The parameters and measures of a quality line.
+
+References
+----------
+Kim and Gershwin, "Integrated quality and quantity modeling of a production line".
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from markovflow.arrays import ROUNDOFF, SAFETY, TINY
+from markovflow.bounded import Bounded
+from markovflow.errors import ModelError, show
+from markovflow.modeling import checks
+from markovflow.modeling.family import Answer, Family, Measure, declare, measures_from
+from markovflow.modeling.phase_type import decimal_value
+from markovflow.statespace.description import Description, Size
+from markovflow.statespace.packing import Variable
+
+from . import dynamics
+from .continuous import fluid_means, unlimited_means
+from .dynamics import BAD, DOWN, Machine
+
+INFINITE = "infinite"
+
+
+def _two(entry: checks.Check) -> checks.Check:
+    return checks.list_of(entry, least=2, most=2)
+
+
+def _buffer_size(value: Any, place: str) -> float | str:
+    if isinstance(value, str):
+        if checks.plain_name(value) != INFINITE:
+            raise ModelError(f'{place} is {show(value)}; give a number, without quotes, or "{INFINITE}"')
+        return INFINITE
+    return INFINITE if isinstance(value, float) and value == math.inf else checks.non_negative(value, place)
+
+
+def _repair_rate(value: Any, place: str) -> float:
+    if checks.number(value, place) == 0:
+        raise ModelError(f"{place} is 0, so a failure would stop the line for ever; give a positive rate")
+    return checks.positive(value, place)
+
+
+def _is_finite(line: "QualityLine") -> bool:
+    return not isinstance(line._size(), str)
+
+
+def _yields(mean: Any) -> Any:
+    return mean.good_outputs / mean.outputs
+
+
+def _system_yield(mean: Any) -> Any:
+    return _yields(mean)[0] * _yields(mean)[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class QualityLine(Family):
+    """Two machines and a buffer of continuous material; a machine can break down, or make bad material unnoticed.
+
+    docs/families/quality_line.md gives the rules and conventions.
+
+    Examples
+    --------
+    >>> import markovflow as mf
+    >>> line = QualityLine(failure_rates=[0.01, 0.02], repair_rates=[0.1, 0.15], buffers=[20])
+    >>> round(mf.solve(line).measures["throughput"], 6)
+    0.855493
+    """
+
+    family: ClassVar[str] = "quality_line"
+
+    processing_rates: Sequence[float] = field(
+        default=(1.0, 1.0), metadata=declare(_two(checks.positive), "top speed of each machine")
+    )
+    failure_rates: Sequence[float] = field(
+        metadata=declare(
+            _two(checks.non_negative), "rate at which each machine breaks down at top speed", example=[0.01, 0.01]
+        )
+    )
+    repair_rates: Sequence[float] = field(
+        metadata=declare(_two(_repair_rate), "rate at which it is repaired", example=[0.1, 0.1])
+    )
+    quality_failure_rates: Sequence[float] = field(
+        default=(0.0, 0.0),
+        metadata=declare(
+            _two(checks.non_negative), "rate at which it starts to make bad material at top speed", example=[0.01, 0.01]
+        ),
+    )
+    detection_rates: Sequence[float] = field(
+        default=(0.0, 0.0),
+        metadata=declare(
+            _two(checks.non_negative),
+            "rate at which it is then noticed and stopped, on top of its failure rate",
+            example=[0.19, 0.19],
+        ),
+    )
+    buffers: float | str | Sequence[float | str] = field(
+        metadata=declare(
+            checks.one_or_list(_buffer_size), f'material that the buffer holds, or "{INFINITE}"', example=[10.0]
+        )
+    )
+    feedback_rate: float = field(
+        default=0.0,
+        metadata=declare(
+            checks.non_negative,
+            "rate at which the second machine, at top speed, notices the first one's bad material; to solve, add cells",
+            example=0.5,
+        ),
+    )
+    cells: int | None = field(
+        default=None,
+        metadata=declare(
+            checks.optional(checks.whole(1)),
+            "solve a finite chain whose level moves in this many steps, and not the fluid",
+            example=50,
+        ),
+    )
+
+    _measures = (
+        Measure("throughput", "material leaving per unit of time, good or bad"),
+        Measure("machine_yields", "share of its output that each machine makes while good", _yields),
+        Measure("system_yield", "their product", _system_yield),
+        Measure("good_throughput", "throughput times system_yield", lambda mean: mean.throughput * _system_yield(mean)),
+        Measure("buffer_levels", "mean material in the buffer, if that is finite", applies=_is_finite),
+        Measure("down_probabilities", "share of time that each machine is down, likewise", applies=_is_finite),
+    )
+
+    _approximations: ClassVar = {
+        "feedback_fixed_point": "Kim and Gershwin's fluid with feedback",
+    }
+
+    def _check(self) -> None:
+        for index, machine in enumerate(self._machines()):
+            if machine.slip and not machine.stop:
+                raise ModelError(
+                    f"quality_failure_rates[{index}] is {float(machine.slip)}, but nothing stops that machine once it "
+                    f"is bad; give a positive detection_rates[{index}] or failure_rates[{index}]"
+                )
+        if not _is_finite(self) and (self.cells or self.feedback_rate):
+            key = "feedback_rate" if self.feedback_rate else "cells"
+            raise ModelError(
+                f"{key} is {getattr(self, key)}, which needs a finite buffer; give one, or leave {key} out"
+            )
+
+    def _size(self) -> Any:
+        return checks.spread(self.buffers, 1, "buffers", "gap between the 2 machines")[0]
+
+    def _is_chain(self) -> bool:
+        return self.cells is not None or self._size() == 0
+
+    def _machines(self) -> list[Machine]:
+        given = self.processing_rates, self.failure_rates, self.quality_failure_rates, self.detection_rates
+        rows = (map(decimal_value, row) for row in zip(*given, self.repair_rates, strict=True))
+        return [Machine(speed, fail, slip, fail + detect, repair) for speed, fail, slip, detect, repair in rows]
+
+    def _cells(self) -> int:
+        """Return the chain's highest level, or refuse a model that has no chain."""
+        if not self._is_chain():
+            cure = "add cells" if _is_finite(self) else "give a finite buffer and add cells"
+            raise ModelError(
+                f"this quality_line is a fluid and has no finite chain; {cure}, such as cells = 100, to get one"
+            )
+        return self.cells if self.cells and self._size() else 0
+
+    def _answer(self) -> Answer | None:
+        if self._is_chain():
+            return None
+        if self.feedback_rate:
+            raise ModelError(
+                f"feedback_rate is {self.feedback_rate}, but the fluid is solved only without feedback; "
+                "add cells, such as cells = 100, to solve a finite chain, or approximate it by feedback_fixed_point"
+            )
+        if _is_finite(self):
+            measures = measures_from(self, fluid_means(self._machines(), decimal_value(self._size())))
+            return Answer("fluid", {name: _rounded(exact).value for name, exact in measures.items()})
+        measures = measures_from(self, unlimited_means(self._machines()))
+        return Answer("closed form", {name: _rounded(exact) for name, exact in measures.items()})
+
+    def _estimate(self) -> Size:
+        (first, second), levels = self._machines(), self._cells() + 1.0
+        if DOWN not in second.conditions and second.speed >= first.speed:
+            levels = 1.0  # nothing makes the level rise
+        bad_runs = (levels - 1) / 2 if self.feedback_rate and BAD in first.conditions else 0.0
+        return Size(levels * (len(first.conditions) + bad_runs) * len(second.conditions), 3.5)
+
+    def _describe(self) -> Description:
+        cells = self._cells()
+        size, feedback = decimal_value(self._size()), decimal_value(self.feedback_rate)
+        line, rounding = dynamics.tables_of(self._machines(), size, cells, feedback)
+        variables = [Variable("buffer[0]", cells), Variable("ahead", cells if feedback else 0)]
+        return Description(
+            variables=[*variables, Variable("machine[0]", DOWN), Variable("machine[1]", DOWN)],
+            tables=line,
+            transitions=dynamics.transitions,
+            rewards=dynamics.rewards,
+            reward_shapes=dynamics.Rewards(None, 2, 2, 1, 2),
+            rounding=rounding,
+            reward_roundings=1,  # the level is a count times a width
+        )
+
+
+def _rounded(exact: Any) -> Bounded:
+    """Return a positive rational, or an array of them, as doubles."""
+    value = np.asarray(exact).astype(np.float64)
+    return Bounded(value, ROUNDOFF * SAFETY * value + TINY).plain()

@@ -1,0 +1,1 @@
+"""Lines in which cards or demands decide when a job may start."""

@@ -1,0 +1,1 @@
+"""Queues that share a server or a stream of jobs."""
