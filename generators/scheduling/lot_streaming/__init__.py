@@ -1,0 +1,5 @@
+"""Lots that pass once through a flow shop, in sublots."""
+
+from .model import LotStreaming
+
+__all__ = ["LotStreaming"]
