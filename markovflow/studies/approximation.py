@@ -8,7 +8,7 @@ import numpy as np
 
 from markovflow.errors import ModelError, show, suggest
 from markovflow.modeling import checks
-from markovflow.modeling.family import Family, measures_of
+from markovflow.modeling.family import Family, measures_of, plain_data
 from markovflow.modeling.fixed_point import Run
 from markovflow.modeling.registry import family_names, find_approximation, find_family
 from markovflow.resources import memory_guard
@@ -30,13 +30,15 @@ class Approximation(Mapping[str, Any]):
         The iterations that it took; in a decomposition, each is a sweep down the line and back. A formula takes 0.
     name : str
         The approximation's name.
+    plan : dict
+        The parameters that the method chose, such as a ``sequence``. Most methods choose none.
     model : family
-        The model that the values are about. A method that chooses a sequence or a plan has put its choice in, so
-        ``solve(result.model)`` gives the exact worth of that choice.
+        The model that the values are about: the one given, with that plan. Solve it for the plan's exact worth.
     """
 
     name: str
     iterations: int
+    plan: dict[str, Any]
     model: Family
     _values: dict[str, Any]
 
@@ -107,7 +109,8 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     values |= {key: np.asarray(value) for key, value in found.items() if key not in declared}
     if not all(np.isfinite(value).all() for value in values.values()):
         raise run.failure("its measures are not finite")
-    return Approximation(run.name, iterations, planned, {key: value.tolist() for key, value in values.items()})
+    chosen = {key: plain_data(getattr(planned, key)) for key in plan or ()}
+    return Approximation(run.name, iterations, chosen, planned, {key: value.tolist() for key, value in values.items()})
 
 
 def family_of(model: Model) -> Family:

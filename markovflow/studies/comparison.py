@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from markovflow.extras import require
 from markovflow.io.row_tables import aligned, cell_text, latex_table, saved
 from markovflow.modeling.family import Family, measures_of
 from markovflow.progress import report
+from markovflow.studies.approximation import Approximation, approximate
 from markovflow.studies.evaluation import Settings, flat, message_of
 from markovflow.studies.points import Models, Point, points_of
 from markovflow.studies.rows import (
@@ -101,6 +102,7 @@ class Comparison:
     approximation: str
     measures: dict[str, Errors]
     rows: Sweep
+    _planned: bool = False
 
     def to_latex(self, path: Destination = None) -> str:
         """Return the table of errors as a LaTeX ``tabular``, and write it if a path is given."""
@@ -122,7 +124,8 @@ class Comparison:
         compared = sum(row["error"] is None for row in self.rows)
         simulated = sum(row["error"] is None and row.get(SIMULATED, False) for row in self.rows)
         reference = f"exact values and {simulated:,} simulated" if simulated else "exact values"
-        return f"{self.approximation} against {reference}: {compared:,} of {len(self.rows):,} models compared"
+        plans = ", each with the plan that the method chose" * self._planned
+        return f"{self.approximation} against {reference}: {compared:,} of {len(self.rows):,} models compared{plans}"
 
     def _summary(self) -> list[list[str]]:
         table = [["measure", "values", "bias", "mean error", "worst error"]]
@@ -188,11 +191,12 @@ def compare(
     approximation
         A name that ``approximate`` knows, or a function that takes a model and returns a mapping of measures; a bare
         number is the throughput. It gets a dict for a model given as a dict, and otherwise the family's object. It
-        runs in this process, so any function will do.
+        runs in this process, so any function will do. If a method chooses a plan, such as a sequence, the model is
+        solved with that plan.
     measures
         Compare only these.
     output
-        A sweep's file for the exact values. It serves any approximation on the same models.
+        A sweep's file for the exact values. It serves any approximation on the same models and plans.
 
     Raises
     ------
@@ -209,38 +213,45 @@ def compare(
     runner = Runner(executor, Settings.of(tolerance, max_states, simulate, seed), progress)
     if not (isinstance(approximation, str) or callable(approximation)):
         raise ModelError(f"approximation is {show(approximation)}; give a name, or a function that takes a model")
-    points = points_of(models, grid, samples, seed)
-    guesses = _guesses(points, approximation, None if measures is None else names_of(measures))
+    given = points_of(models, grid, samples, seed)
+    points, guesses = _guesses(given, approximation, None if measures is None else names_of(measures))
     rows = Sweep(tuple(map(_joined, solve_points(points, runner, output), guesses)))
     if all(row["error"] is not None for row in rows):
         raise ModelError(f"no model could be compared; at point 0, {rows[0]['error']}")
     name = getattr(getattr(approximation, "func", approximation), "__name__", type(approximation).__name__)
-    return Comparison(approximation if isinstance(approximation, str) else name, _errors(rows, points), rows)
+    planned = any(point is not original for point, original in zip(points, given, strict=True))
+    return Comparison(approximation if isinstance(approximation, str) else name, _errors(rows, points), rows, planned)
 
 
-def _guesses(points: Sequence[Point], approximation: Any, names: list[str] | None) -> list[dict[str, float] | str]:
-    """Return each point's approximate values, or a message. This comes first, since it is quick and often faulty."""
+def _guesses(
+    given: Sequence[Point], approximation: Any, names: list[str] | None
+) -> tuple[list[Point], list[dict[str, float] | str]]:
+    """Return the points with the plans chosen for them, and each one's approximate values or a message.
+
+    This comes before the exact solves, since it is quick and often faulty.
+    """
+    points = list(given)
     if isinstance(approximation, str):
-        from markovflow.studies.approximation import approximate
-
         approximation = functools.partial(approximate, name=approximation)
     guesses: list[dict[str, float] | str] = []
     first: Exception | None = None
-    for place, point in enumerate(points):
+    for place, point in enumerate(given):
         report(f"approximating {place + 1:,}/{len(points):,}")
         if point.model is None:
             guesses.append("")
             continue
         try:
             answer = approximation(point.model if point.table is None else copy.deepcopy(point.table))
-            guesses.append(_checked(answer, point.model, names))
+            if isinstance(answer, Approximation) and answer.plan and isinstance(point.model, Family):
+                points[place] = point._replace(model=replace(point.model, **answer.plan))
+            guesses.append(_checked(answer, points[place].model, names))
         except Exception as error:
             first = first or error
             guesses.append(f"the approximation failed: {message_of(error)}")
     if first is not None and all(isinstance(guess, str) for guess in guesses):
         cause = None if isinstance(first, MarkovflowError) else first
         raise ModelError(f"the approximation failed on every model; on the first: {message_of(first)}") from cause
-    return guesses
+    return points, guesses
 
 
 def _checked(answer: Any, model: Any, names: list[str] | None) -> dict[str, float]:

@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from markovflow.io.json_report import dumps
     from markovflow.io.table import aligned, measure_rows
+    from markovflow.io.template import toml_value
     from markovflow.solution import Solution
     from markovflow.studies.approximation import approximate, family_of
 
@@ -33,8 +34,13 @@ def run(options: argparse.Namespace) -> None:
         result = approximate(model, options.name, tolerance=options.tolerance, max_iterations=options.max_iterations)
     if options.json:
         report = {"version": __version__, "model": model.to_dict(), "approximation": result.name}
-        print(dumps(report | {"iterations": result.iterations, "measures": result.measures}))
+        report |= {"iterations": result.iterations, "measures": result.measures}
+        print(dumps(report | ({"plan": result.plan} if result.plan else {})))
     else:
         rows = measure_rows(Solution(method=result.name, measures=result.measures))
-        print(f"{model.family}\napproximation: {result.name}; iterations: {result.iterations:,}; no error bound\n")
+        effort = f"; iterations: {result.iterations:,}" if result.iterations else ""
+        print(f"{model.family}\napproximation: {result.name}{effort}; no error bound")
+        for key, value in result.plan.items():
+            print(f"plan: {key} = {toml_value(value)}")
+        print()
         print("\n".join(aligned([("measure", "value", "bound"), *rows])))
