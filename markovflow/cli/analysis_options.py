@@ -84,24 +84,19 @@ def numbers_of(text: str, flag: str) -> list[float]:
 
 def print_json(chain: Chain, results: dict[str, Any]) -> None:
     """Print results after the keys that say what they are about."""
-    from markovflow.io.json_report import dumps
+    from markovflow.io.json_report import dumps, model_data
 
-    model = chain.model.to_dict() if chain.model else None
-    print(
-        dumps(
-            {"version": __version__, "model": model, "states": chain.size, "transitions": chain.transitions} | results
-        )
-    )
+    about = {"version": __version__, "model": model_data(chain), "states": chain.size, "transitions": chain.transitions}
+    print(dumps(about | results))
 
 
 def print_table(chain: Chain, note: str, rows: Iterable[Sequence[str]]) -> None:
     """Print what was analysed, a note, and rows in aligned columns."""
-    table = list(rows)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    from markovflow.io.table import aligned
+
     name = chain.model.family if chain.model else "chain"
     print(f"{name}: {chain.size:,} states, {chain.transitions:,} transitions\n{note}\n")
-    for row in table:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    print("\n".join(aligned(list(rows))))
 
 
 def proven(value: float, bound: float) -> tuple[str, str]:

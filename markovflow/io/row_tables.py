@@ -1,4 +1,4 @@
-"""Rows of a study as CSV, as aligned text and as LaTeX."""
+"""Rows of a study as CSV and as LaTeX."""
 
 import csv
 import io
@@ -10,6 +10,7 @@ from typing import Any
 
 from markovflow.errors import ModelError, show
 from markovflow.io.atomic import replacing
+from markovflow.io.cells import guarded
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$"} | {mark: f"\\{mark}" for mark in "&%$#_{}"}
@@ -26,10 +27,7 @@ def cell_text(value: Any) -> str:
 
 def csv_line(values: Iterable[Any]) -> str:
     """Return a line of CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
-    cells = []
-    for value in values:
-        text = cell_text(value)
-        cells.append(f"'{text}" if isinstance(value, str) and text.startswith(tuple("=+-@")) else text)
+    cells = [guarded(cell_text(value)) if isinstance(value, str) else cell_text(value) for value in values]
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(cells)
     return line.getvalue()
@@ -53,12 +51,6 @@ def checked_path(path: Any, place: str) -> str:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"{place} is {show(path)}; give the name of a file")
     return os.fspath(path)
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Return rows of equal length in columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def latex_table(rows: Sequence[Sequence[str]], remark: str) -> str:

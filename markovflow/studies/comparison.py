@@ -14,7 +14,8 @@ import numpy as np
 
 from markovflow.errors import MarkovflowError, ModelError, show, suggest
 from markovflow.extras import require
-from markovflow.io.row_tables import aligned, cell_text, latex_table, saved
+from markovflow.io.row_tables import cell_text, latex_table, saved
+from markovflow.io.table import aligned
 from markovflow.modeling.family import Family, measures_of
 from markovflow.progress import report
 from markovflow.studies.approximation import Approximation, approximate
@@ -152,7 +153,8 @@ class Comparison:
         notes += [f"point {row['point']} failed: {row['error']}" for row in failed[:_WORST_SHOWN]]
         if len(failed) > _WORST_SHOWN:
             notes.append(f"and so did {len(failed) - _WORST_SHOWN:,} more")
-        return "\n\n".join(filter(None, [self._title(), aligned(self._summary()), aligned(worst), "\n".join(notes)]))
+        parts = [[self._title()], aligned(self._summary()), aligned(worst), notes]
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
 def _percent(share: float, sign: str = "") -> str:

@@ -10,8 +10,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from markovflow.errors import MarkovflowError, ModelError
-from markovflow.io.row_tables import aligned, cell_text
-from markovflow.io.table import proven_digits, rounded_up
+from markovflow.io.row_tables import cell_text
+from markovflow.io.table import aligned, proven_digits, rounded_up
 from markovflow.modeling import checks
 from markovflow.modeling.phase_type import decimal_value
 from markovflow.sources import Model
@@ -71,7 +71,7 @@ class Design:
             numbers = proven_digits(candidate.throughput, candidate.bound), rounded_up(candidate.bound)
             table.append([f"{candidate.rank}{' (tied)' * is_tied}", cell_text(candidate.buffers), *numbers])
         hidden = len(self.candidates) - _MOST_SHOWN
-        return f"{title}\n\n{aligned(table)}" + f"\nand {hidden:,} more" * (hidden > 0)
+        return "\n".join([title, "", *aligned(table)]) + f"\nand {hidden:,} more" * (hidden > 0)
 
 
 class _Solved(NamedTuple):

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Any, overload
 
 from markovflow.extras import require
-from markovflow.io.row_tables import aligned, cell_text, checked_path, csv_text, saved
+from markovflow.io.row_tables import cell_text, checked_path, csv_text, saved
 from markovflow.io.sweep_file import SweepFile
-from markovflow.io.table import proven_digits
+from markovflow.io.table import aligned, proven_digits
 from markovflow.studies.evaluation import RAISED, Cells, Settings
 from markovflow.studies.points import Models, Point, fingerprint, points_of
 from markovflow.studies.rows import BOUND, HALF_WIDTH, PARAMETER, SIMULATED, Row, columns_of, measure_columns, row_of
@@ -68,7 +68,7 @@ class Sweep(Sequence[Row]):
         title = f"{len(self):,} point{'s' * (len(self) != 1)}" + f", {failed:,} failed" * bool(failed)
         simulated = sum(row.get(SIMULATED, False) for row in self)
         title += f", {simulated:,} simulated (+/- a 95% half-width)" * bool(simulated)
-        return f"{title}\n\n{aligned(table)}" + "\n..." * (len(table) <= len(self))
+        return "\n".join([title, "", *aligned(table)]) + "\n..." * (len(table) <= len(self))
 
     def __repr__(self) -> str:
         return self._format(most=_MOST_SHOWN)

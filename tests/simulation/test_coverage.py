@@ -82,6 +82,15 @@ def test_polling_follows_the_rules_of_the_exact_model(changes):
         {"model": "quality_line", "failure_rates": [0.1, 0.2], "repair_rates": [0.5, 0.6], "buffers": 4, "cells": 8}
         | {"quality_failure_rates": [0.1, 0.05], "detection_rates": [0.3, 0.4], "feedback_rate": 0.5},
         {"model": "bernoulli_line", "up_probabilities": [0.9, 0.8, 0.85], "buffers": 3},
+        {
+            "model": "cyclic_line",
+            "processing_times": [[1, MIXED], [0.5, 1.2], [1, 0.7]],
+            "buffers": 1,
+            "order": "random",
+        },
+        {"model": "shared_buffer_line", "processing_times": [1, MIXED, 0.8], "buffers": 1, "shared_buffer": 1}
+        | {"parts": 5, "travel_time": 0.3},
+        SLOTTED | {"model": "two_product_line", "buffers": [[2, 1], [2, 2]], "mix_probabilities": 0.6},
     ],
     ids=lambda model: model["model"],
 )

@@ -19,6 +19,7 @@ from markovflow.chain import Chain
 from markovflow.errors import MarkovflowError, ModelError, show
 from markovflow.io.archives import checked_rows, parse_index, read_exactly, unpacking
 from markovflow.io.atomic import replacing
+from markovflow.io.json_report import model_data
 from markovflow.io.reading import Reading, check_columns
 from markovflow.io.text import opened
 from markovflow.io.writing import rewards_of
@@ -42,7 +43,7 @@ def write(chain: Chain, path: Path) -> None:
         "time": chain.time,
         "size": chain.size,
         "initial": None if chain.initial is None else "array" if np.ndim(chain.initial) else int(chain.initial),
-        "model": chain.model.to_dict() if chain.model else None,
+        "model": model_data(chain),
         "rate_error": chain._rate_error,
         "reward_error": max(markings.rounding, family_rounding),
         "variables": chain.variables,

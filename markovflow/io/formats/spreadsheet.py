@@ -14,6 +14,7 @@ import numpy as np
 from markovflow.chain import Chain
 from markovflow.errors import ModelError, show
 from markovflow.io.atomic import replacing
+from markovflow.io.cells import guarded, unguarded
 from markovflow.io.numerals import parse_number
 from markovflow.io.reading import Reading, listing_of_matrix
 from markovflow.io.text import read_text
@@ -24,7 +25,6 @@ from markovflow.transition_list import TransitionList
 MOST_STATES = 2000
 _MOST_BYTES = 2**27
 _MOST_TITLES = 50
-_FORMULA = re.compile(r"'*\s*[=+\-@]")
 _GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}")
 _TOO_LARGE = f"CSV holds at most {MOST_STATES:,} states; use a sparse format such as .mtx"
 
@@ -59,7 +59,7 @@ class _Layout(NamedTuple):
 def read(path: Path, reading: Reading) -> Chain:
     rows, delimiter = _rows(read_text(path, _MOST_BYTES))
     layout = _with_both_names(rows) or _with_fewer_names(rows)
-    names = None if layout.names is None else [_unquoted(name) for name in layout.names]
+    names = None if layout.names is None else [unguarded(name) for name in layout.names]
 
     def place(state: int) -> str:
         return f"line {layout.rows[state].line}" + (f" (state {show(names[state])})" if names else "")
@@ -74,10 +74,6 @@ def read(path: Path, reading: Reading) -> Chain:
     if numbers is None:
         return listing.chain(names=names_of(names))
     return listing.chain(space=space_of_rows(["state"], numbers), form=Form(scalar=True))
-
-
-def _unquoted(name: str) -> str:
-    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
 
 
 def _rows(text: str) -> tuple[list[_Row], str]:
@@ -316,7 +312,7 @@ def write(chain: Chain, path: Path) -> None:
         names = [" ".join(str(state).split()) for state in states]
         if len(set(names) - {""}) < chain.size:
             names = [f"{index}: {name}".strip() for index, name in enumerate(names)]
-        cells = [f"'{name}" if _FORMULA.match(name) and not re.fullmatch(r"-\d+", name) else name for name in names]
+        cells = [name if re.fullmatch(r"-\d+", name) else guarded(name) for name in names]
         rows = [["from \\ to", *cells], *([cell, *row] for cell, row in zip(cells, rows, strict=True))]
     text = io.StringIO()
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
