@@ -1,0 +1,5 @@
+"""A line that holds a constant number of jobs, of several products in a repeating order."""
+
+from .model import ConwipLine
+
+__all__ = ["ConwipLine"]

@@ -1,0 +1,17 @@
+"""The throughput at which the busiest machine never rests.
+
+References
+----------
+Greco, "Sequencing policy for a CONWIP production system", equation 3.4.2.1.
+"""
+
+from markovflow.modeling.fixed_point import Run, Settled
+
+from .model import ConwipLine
+from .rounds import Round
+
+
+def approximate(model: ConwipLine, run: Run) -> Settled:
+    """Return the measures at that throughput, and the machine."""
+    work = Round.of(model)
+    return Settled(work.measures(max(work.totals), model.cards) | {"bottleneck": work.bottleneck})
