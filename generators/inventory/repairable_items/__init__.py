@@ -1,0 +1,5 @@
+"""Bases and a depot that repair a fixed stock of machines."""
+
+from .model import RepairableItems
+
+__all__ = ["RepairableItems"]
