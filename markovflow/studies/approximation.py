@@ -128,7 +128,7 @@ def _declared(model: Family, name: Any) -> str:
         raise ModelError(f"the approximation is {show(name)}; give its name: {suggest('', own)}")
     if plain in own:
         return plain
-    for family in family_names():
-        if plain in find_family(family)._approximations:
-            raise ModelError(f"{plain} is for {family} models; a {model.family} has {' and '.join(own) or 'none'}")
+    if owners := [family for family in family_names() if plain in find_family(family)._approximations]:
+        offered = ", ".join(own) or "none"
+        raise ModelError(f"{plain} is for {' and '.join(owners)} models; a {model.family} has {offered}")
     raise ModelError(f"the {model.family} model has no approximation {show(name)}; {suggest(plain, own)}")
