@@ -1,16 +1,17 @@
 """``build`` and ``solve``: from anything that describes a model to a chain, and on to its solution."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from markovflow.accuracy import Accuracy
 from markovflow.chain import Chain, Initial
-from markovflow.errors import ModelError
+from markovflow.errors import ConvergenceError, ModelError
 from markovflow.modeling import checks
-from markovflow.modeling.family import Family
+from markovflow.modeling.family import Family, no_long_run
 from markovflow.resources import memory_guard
 from markovflow.solution import Solution, with_measures
 from markovflow.solvers.strategy import METHODS
 from markovflow.sources import Model, resolve
+from markovflow.statespace.description import Description
 from markovflow.statespace.explorer import explore_description
 from markovflow.statespace.limits import Limits
 from markovflow.stationary import solve_chain
@@ -39,13 +40,18 @@ def build(model: Model, *, max_states: int | None = None) -> Chain:
     if isinstance(resolved, Chain):
         limits.check_count(resolved.size)
         return resolved
-    limits.estimate = resolved._estimate()
+    return explore_family(resolved, resolved._describe, limits)
+
+
+def explore_family(model: Family, describe: Callable[[], Description], limits: Limits) -> Chain:
+    """Return the chain that ``describe`` gives, unless it, or the model's estimate of it, is past the limits."""
+    limits.estimate, limits.cure = model._estimate(), model._smaller or limits.cure
     limits.alternative = "; or get estimates from simulate (markovflow simulate FILE)"
     limits.check_estimate()
     with memory_guard():
-        description = resolved._describe()
+        description = describe()
         space, rates, initial, rate_error = explore_description(description, limits)
-    return Chain(rates, description.time, space=space, initial=initial, model=resolved, rate_error=rate_error)
+    return Chain(rates, description.time, space=space, initial=initial, model=model, rate_error=rate_error)
 
 
 def solve(
@@ -60,6 +66,9 @@ def solve(
     exact: bool = False,
 ) -> Solution:
     """Return a model's long-run distribution and measures, each with a proven error bound.
+
+    A model that runs once to its end, such as ``lot_streaming``, has the measures of that run and no distribution. Its
+    chain stands for it.
 
     Parameters
     ----------
@@ -103,9 +112,24 @@ def solve(
             raise ModelError(f"method is {method!r}, which works in doubles; leave it out, or leave out exact")
         check_solvable(model)
         return solve_exactly(build(model, max_states=max_states), initial)
-    answer = model._answer() if isinstance(model, Family) else None
-    if isinstance(model, Family) and answer is not None:
-        return accuracy.approve(with_measures(Solution(method=answer.method, model=model), answer.measures))
+    family = model.model if isinstance(model, Chain) else model
+    if family is not None and not family._is_stationary():
+        if family._ends and (initial is not None or method != "auto"):
+            raise ModelError(
+                f"{'method' if initial is None else 'initial'} is for the long run of a chain, "
+                f"but {no_long_run(family)}; leave it out"
+            )
+        return _answered(family, accuracy, Limits(checks.state_limit(max_states)))
     chain = build(model, max_states=max_states)
     solution = solve_chain(chain, accuracy, initial, method)
     return accuracy.approve(with_measures(solution, chain.model._further_measures(solution) if chain.model else {}))
+
+
+def _answered(model: Family, accuracy: Accuracy, limits: Limits) -> Solution:
+    """Return the solution of a model that finds its measures in its own way."""
+    with memory_guard():
+        answer = model._answer(accuracy, limits)
+    solution = with_measures(Solution(method=answer.method, model=model, _size=answer.size), answer.measures)
+    if answer.shortfall:
+        raise ConvergenceError(answer.shortfall, solution)
+    return accuracy.approve(solution)

@@ -15,7 +15,7 @@ from markovflow.bounded import Bounded
 from markovflow.chain import Chain
 from markovflow.errors import ModelError, show
 from markovflow.expectations import Weights
-from markovflow.modeling.family import Family, measures_from
+from markovflow.modeling.family import Family, measures_from, no_long_run
 
 if TYPE_CHECKING:
     from markovflow.analysis.passage import PassageTime
@@ -75,6 +75,7 @@ class Solution:
     model: Family | None = None
     passage_times: dict[str, PassageTime] = field(default_factory=dict)
     _weights: Weights | Any = None
+    _size: tuple[int, int] | None = None  # of a model without a `chain`; see `_counts`
 
     def expectation(self, values: ArrayLike | Callable[..., Any]) -> Expectation:
         """Return the long-run mean of a function of the state, or of one value (or one row) given for each state."""
@@ -116,7 +117,13 @@ class Solution:
 
         return plot_solution(self, path)
 
+    def _counts(self) -> tuple[int, int] | None:
+        """Return the numbers of states and transitions, if the solution rests on any."""
+        return self._size if self.chain is None else (self.chain.size, self.chain.transitions)
+
     def _require_chain(self, what: str) -> None:
+        if self.model is not None and self.model._ends:
+            raise ModelError(f"{what} needs a long-run distribution, but {no_long_run(self.model)}; use its measures")
         if self.chain is None:
             raise ModelError(f"{what} needs states, but this model was solved without a chain ({self.method})")
 

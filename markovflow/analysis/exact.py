@@ -19,7 +19,7 @@ from markovflow.arrays import ROUNDOFF, Floats
 from markovflow.chain import Chain, Initial
 from markovflow.errors import ModelError, StateLimitError
 from markovflow.expectations import Weights
-from markovflow.modeling.family import Family, measures_from
+from markovflow.modeling.family import Family, measures_from, no_long_run
 from markovflow.resources import memory_guard, require_memory
 from markovflow.solution import Expectation, Marginal, Solution, measure
 from markovflow.solvers.classes import TRANSIENT, Classes
@@ -73,9 +73,12 @@ class ExactSolution(Solution):
 
 def check_solvable(model: Family | Chain) -> None:
     """Refuse, before it is built, a model that plainly has no exact solution here."""
+    family = model.model if isinstance(model, Chain) else model
+    if family is not None and family._ends:
+        raise ModelError(f"exact gives long-run fractions, but {no_long_run(family)}; solve it in doubles, with bounds")
     flint()
     if isinstance(model, Family):
-        if model._answer() is not None:
+        if not model._is_stationary():
             raise ModelError(f"exact needs a finite chain, but this {model.family} model is solved without one")
         states = model._estimate().states
         if states > 20 * MOST_STATES:

@@ -67,7 +67,7 @@ class Adjoint:
 
     def response(self, model: Family) -> Response | None:
         """Return the response to a nearby model, or None if that has other states or other transitions."""
-        return None if model._answer() is not None else self._respond(model._describe())
+        return self._respond(model._describe()) if model._is_stationary() else None
 
     def holding_decisions(self, nudged: Family) -> Callable[[Family], Response | None]:
         """Return a ``response`` that keeps the tables in which a slight change, as in ``nudged``, moves no rate.
@@ -88,7 +88,7 @@ class Adjoint:
             for path, table in leaves(nudged._describe().tables, ())
             if np.shape(table) == np.shape(base[path]) and np.any(table != base[path]) and is_inert(path, table)
         }
-        return lambda model: None if model._answer() is not None else self._respond(mixed(model._describe(), held))
+        return lambda model: self._respond(mixed(model._describe(), held)) if model._is_stationary() else None
 
     def _respond(self, description: Description) -> Response | None:
         base = self._listing

@@ -128,7 +128,7 @@ def sensitivities(model: Model, measure: str = "throughput", *, max_states: int 
     knobs, distinct = knobs_of(family), with_distinct_times(family)
     with memory_guard():
         adjoint = None
-        if family._answer() is None and not chosen.further:
+        if family._is_stationary() and not chosen.further:
             with contextlib.suppress(SeveralClassesError):  # their weights move too, which whole solves take in
                 adjoint = Adjoint(build(distinct, max_states=max_states), select)
         value = (adjoint or resolver()).value

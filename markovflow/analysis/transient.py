@@ -166,8 +166,11 @@ def _measures(
     now = _means(rewards, course.distributions, course.errors + drift)
     so_far = _means(rewards, course.occupancies, course.occupancy_errors + drift * times)
 
+    # The measures of a model that ends are about its whole run. What it has at a moment are its rewards.
+    model = None if chain.model and chain.model._ends else chain.model
+
     def measures_at(columns: Any) -> dict[str, Any]:
-        return measures_from(chain.model, {name: columns[place] for name, place in rewards.places.items()})
+        return measures_from(model, {name: columns[place] for name, place in rewards.places.items()})
 
     def stacked(rows: list[dict[str, Bounded]], name: str) -> Bounded:
         return Bounded(np.array([row[name].value for row in rows]), np.array([row[name].bound for row in rows]))

@@ -14,11 +14,11 @@ from markovflow.analysis.equilibrium import Equilibrium
 from markovflow.api import build
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.bounded import Bounded
-from markovflow.chain import Initial
+from markovflow.chain import Chain, Initial
 from markovflow.errors import ConvergenceError, ModelError
 from markovflow.expectations import Weights
 from markovflow.io.table import aligned, proven_digits, rounded_up
-from markovflow.modeling.family import Family
+from markovflow.modeling.family import no_long_run
 from markovflow.resources import memory_guard, require_memory
 from markovflow.sources import Model, resolve
 
@@ -87,8 +87,11 @@ def variance_rate(
     0.25
     """
     model = resolve(model)
-    if isinstance(model, Family) and model._answer() is not None:
-        raise ModelError(f"a variance rate needs states, but this {model.family} model is solved without a chain")
+    family = model.model if isinstance(model, Chain) else model
+    if family is not None and family._ends:
+        raise ModelError(f"a variance rate is a limit over time, but {no_long_run(family)}; solve it")
+    if family is not None and not family._is_stationary():
+        raise ModelError(f"a variance rate needs states, but this {family.family} model is solved without a chain")
     chain = build(model, max_states=max_states)
     require_memory(130 * (chain.transitions + chain.size), "the variance rate")
     with memory_guard():

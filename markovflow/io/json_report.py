@@ -15,12 +15,12 @@ from markovflow.solution import Solution
 
 def format_json(solution: Solution, *, distribution: bool = False) -> str:
     """Return one object in full doubles, a key a line. A number that is not finite is written as null."""
-    chain = solution.chain
+    chain, (states, transitions) = solution.chain, solution._counts() or (None, None)
     report = {
         "version": __version__,
         "model": model_data(solution.model),
-        "states": chain.size if chain else None,
-        "transitions": chain.transitions if chain else None,
+        "states": states,
+        "transitions": transitions,
         "method": solution.method,
         "error_bound": solution.error_bound,
         "measures": solution.measures,

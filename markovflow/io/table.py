@@ -93,10 +93,10 @@ def measure_rows(solution: Solution) -> Iterator[tuple[str, str, str]]:
 
 def heading(solution: Solution) -> list[str]:
     """Return the lines that say what was solved, and how."""
-    name, chain = solution.model.family if solution.model else "chain", solution.chain
-    if chain is None:
-        return [name, f"method: {solution.method}"]
-    size = f"{name}: {chain.size:,} states, {chain.transitions:,} transitions"
+    name, counts = solution.model.family if solution.model else "chain", solution._counts()
+    size = f"{name}: {counts[0]:,} states, {counts[1]:,} transitions" if counts else name
+    if solution.chain is None:
+        return [size, f"method: {solution.method}"]
     if is_exact(solution):
         return [size, "method: exact", *_readings(solution)]
     return [

@@ -14,8 +14,10 @@ from markovflow.modeling.phase_type import PhaseType
 from markovflow.statespace.description import Description, Size
 
 if TYPE_CHECKING:
+    from markovflow.accuracy import Accuracy
     from markovflow.simulation.path import Path
     from markovflow.solution import Solution
+    from markovflow.statespace.limits import Limits
 
 
 class Parameter(NamedTuple):
@@ -47,10 +49,12 @@ class Measure(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Measures found without a chain, each ``Bounded`` if it is proven, and the name of the method."""
+    """Measures that are not a chain's long-run means, each ``Bounded`` if it is proven, and the name of the method."""
 
     method: str
     measures: dict[str, Any]
+    size: tuple[int, int] | None = None  # the states and transitions behind them, if there are any
+    shortfall: str | None = None  # what they lack of the accuracy asked for, and the cure; `solve` then raises
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,6 +70,10 @@ class Family(ABC):
     # Names and descriptions. Each is a module of that name in the family's folder, with a function
     # `approximate(model, run: Run) -> Settled`; see fixed_point.py. It is imported on first use.
     _approximations: ClassVar[Mapping[str, str]] = {}
+    # Whether a model runs once, from its start to its end. It then has no long run, even if it has a chain.
+    _ends: ClassVar[bool] = False
+    # How to make a model smaller, where the usual advice about buffers does not fit.
+    _smaller: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -85,9 +93,16 @@ class Family(ABC):
     def _describe(self) -> Description:
         """Return the variables, tables and kernels. It is called only if the estimate is within the limits."""
 
-    def _answer(self) -> Answer | None:
-        """Return the measures of a model that is not one stationary chain. Its ``_estimate`` should then refuse."""
-        return None
+    def _is_stationary(self) -> bool:
+        """Return, at no cost, whether the measures come from the long run of the chain that ``_describe`` gives."""
+        return not self._ends
+
+    def _answer(self, accuracy: Accuracy, limits: Limits) -> Answer:
+        """Return the measures of a model that is not stationary. ``solve`` checks their relative tolerance.
+
+        If such a model has no chain for ``build`` either, ``_estimate`` or ``_describe`` refuses with the reason.
+        """
+        raise NotImplementedError
 
     def _further_measures(self, solution: Solution) -> dict[str, Any]:
         """Return the measures that take more than means, each ``Bounded`` if it is proven."""
@@ -116,6 +131,11 @@ class Family(ABC):
         """Return the model as plain data, defaults filled in, ready for JSON and for ``solve``."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {"model": self.family, **{key: plain_data(value) for key, value in values.items() if value is not None}}
+
+
+def no_long_run(model: Family) -> str:
+    """Return the reason why a model that ends is refused by an analysis of the long run."""
+    return f"this {model.family} model runs once, to its end, and has no long run"
 
 
 def measures_of(model: Family) -> tuple[Measure, ...]:

@@ -64,7 +64,7 @@ def _results(model: Family | Chain, settings: Settings) -> Cells:
         if isinstance(error, ModelError) and not model._only_simulated():
             raise
     else:
-        size = {} if solution.chain is None else {"states": solution.chain.size}
+        size = {"states": counts[0]} if (counts := solution._counts()) else {}
         mark = {} if settings.simulation is None else {SIMULATED: False}
         return flat(solution.measures) | flat(solution.bounds, "bound.") | size | mark
     from markovflow.simulation.runs import run_simulation

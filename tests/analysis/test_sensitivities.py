@@ -60,8 +60,11 @@ class Pair(Family):
     def _ups(self):
         return [np.ravel(up)[0] for up in np.broadcast_to(np.array(self.ups, object), 2)]
 
-    def _answer(self):
-        return Answer("fluid", {"throughput": min(self._ups()) ** 0.5}) if self.fluid else None
+    def _is_stationary(self):
+        return not self.fluid
+
+    def _answer(self, accuracy, limits):
+        return Answer("fluid", {"throughput": min(self._ups()) ** 0.5})
 
     def _estimate(self):
         return Size(2, 2)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from markovflow.accuracy import Accuracy
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY
 from markovflow.bounded import Bounded
 from markovflow.errors import ModelError, show
@@ -19,6 +20,7 @@ from markovflow.modeling import checks
 from markovflow.modeling.family import Answer, Family, Measure, declare, measures_from
 from markovflow.modeling.phase_type import decimal_value
 from markovflow.statespace.description import Description, Size
+from markovflow.statespace.limits import Limits
 from markovflow.statespace.packing import Variable
 
 from . import dynamics
@@ -150,7 +152,7 @@ class QualityLine(Family):
     def _size(self) -> Any:
         return checks.spread(self.buffers, 1, "buffers", "gap between the 2 machines")[0]
 
-    def _is_chain(self) -> bool:
+    def _is_stationary(self) -> bool:
         return self.cells is not None or self._size() == 0
 
     def _machines(self) -> list[Machine]:
@@ -160,16 +162,14 @@ class QualityLine(Family):
 
     def _cells(self) -> int:
         """Return the chain's highest level, or refuse a model that has no chain."""
-        if not self._is_chain():
+        if not self._is_stationary():
             cure = "add cells" if _is_finite(self) else "give a finite buffer and add cells"
             raise ModelError(
                 f"this quality_line is a fluid and has no finite chain; {cure}, such as cells = 100, to get one"
             )
         return self.cells if self.cells and self._size() else 0
 
-    def _answer(self) -> Answer | None:
-        if self._is_chain():
-            return None
+    def _answer(self, accuracy: Accuracy, limits: Limits) -> Answer:
         if self.feedback_rate:
             raise ModelError(
                 f"feedback_rate is {self.feedback_rate}, but the fluid is solved only without feedback; "

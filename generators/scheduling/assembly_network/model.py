@@ -35,6 +35,7 @@ class AssemblyNetwork(Family):
     """
 
     family: ClassVar[str] = "assembly_network"
+    _ends: ClassVar[bool] = True
 
     operation_times: Time | Sequence[Time] = field(
         metadata=declare(

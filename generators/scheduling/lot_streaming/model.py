@@ -46,6 +46,7 @@ class LotStreaming(Family):
     """
 
     family: ClassVar[str] = "lot_streaming"
+    _ends: ClassVar[bool] = True
 
     processing_times: Sequence[Sequence[Time]] = field(
         metadata=declare(
