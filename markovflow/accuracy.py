@@ -80,12 +80,18 @@ class Accuracy:
 
     def shortfall(self, solution: Solution) -> str | None:
         """Return what a solution lacks, or None if it will do."""
-        if solution.chain is not None and not solution.error_bound <= self.tolerance:
-            return f"the best proven error bound is {solution.error_bound:.2g}, above the tolerance {self.tolerance:g}"
+        if solution.chain is not None and (excess_error := self.lack(solution.error_bound)):
+            return excess_error
         excess, place, value, bound = self._worst(solution)
         if excess > 1:
             return f"{place} is {value:.6g} within {bound:.2g}, short of a relative {self.relative_tolerance:g}"
         return None
+
+    def lack(self, error_bound: float) -> str | None:
+        """Return the complaint about the error bound of a distribution, or None if it is within the tolerance."""
+        if error_bound <= self.tolerance:
+            return None
+        return f"the best proven error bound is {error_bound:.2g}, above the tolerance {self.tolerance:g}"
 
     def next_goal(self, solution: Solution, goal: Goal) -> Goal | None:
         """Return a stricter goal that may close the shortfall, or None if no solver can."""

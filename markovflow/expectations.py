@@ -82,6 +82,20 @@ class Weights(NamedTuple):
         return Bounded(np.clip(mean, least, most), bound * SAFETY)
 
 
+def totals_by(terms: Bounded, groups: Ints, count: int) -> Bounded:
+    """Return the sum of the terms in each group. Its rounding hardly grows with their number."""
+    totals = np.zeros((5, count))
+    _add_groups(np.ascontiguousarray(terms.value), groups, totals)
+    summing = ROUNDOFF + (groups.size * ROUNDOFF) ** 2
+    bounds = np.bincount(groups, terms.bound + summing * abs(terms.value), count)
+    return Bounded(totals[_SUM] + totals[_CARRY], bounds * SAFETY)
+
+
+def total_of(terms: Bounded) -> Bounded:
+    """Return the sum of all terms, likewise."""
+    return totals_by(terms, np.zeros(terms.value.size, np.int64), 1)[0].plain()
+
+
 def distortion_of(rate_error: float, rows: int) -> float:
     """Return how far a product of ``rows`` rates can be off, relatively, if each is off by ``rate_error``."""
     return math.expm1(min(rows * rate_error * SAFETY, 1.0))

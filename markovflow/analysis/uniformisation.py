@@ -68,6 +68,11 @@ def step_length(rates: Rates, time: TimeKind) -> float:
     return 1.0 if time == "discrete" or not rates.data.size else 0.97 / float(rates.row_sums().max())
 
 
+def step_cost(rates: Rates) -> int:
+    """Return the work of one step, as a number of entries visited."""
+    return rates.data.size + rates.size + 40
+
+
 def stay_chances(rates: Rates, length: float) -> tuple[Floats, Floats]:
     """Return the diagonal of P, rounded, and what rounding took from it."""
     high, low = np.empty(rates.size), np.empty(rates.size)
@@ -85,7 +90,7 @@ class Walk:
     def __init__(self, rates: Rates, time: TimeKind, start: Floats, allowance: float) -> None:
         self.length = step_length(rates, time)
         self.taken = 0
-        self.cost = rates.data.size + rates.size + 40
+        self.cost = step_cost(rates)
         self._incoming = rates.transposed()
         self._stay, self._stay_low = stay_chances(rates, self.length)
         # A discrete-time row may exceed 1 by a rounding of the user's, and then errors can grow.

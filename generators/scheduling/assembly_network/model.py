@@ -9,12 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from markovflow.accuracy import Accuracy
 from markovflow.errors import ModelError
 from markovflow.modeling import checks
-from markovflow.modeling.family import Family, Measure, declare
+from markovflow.modeling.family import Answer, Family, Measure, declare
 from markovflow.modeling.phase_type import PhaseType, Time, time
 from markovflow.statespace.description import Description, Size
+from markovflow.statespace.limits import Limits
 
+from .periods import Calendar
 from .tree import END, Tree
 
 _BY_OPERATION = ("operation_times", "successors", "fixed_durations", "planned_starts", "holding_costs")
@@ -32,10 +35,17 @@ class AssemblyNetwork(Family):
     """One order, built by a tree of operations with random times and planned starts, and due at a date.
 
     docs/families/assembly_network.md gives the rules and conventions.
+
+    Examples
+    --------
+    >>> import markovflow as mf
+    >>> round(mf.solve(AssemblyNetwork(operation_times=[1, 1, 2], successors=[2, 2, -1])).measures["mean_delay"], 10)
+    3.5
     """
 
     family: ClassVar[str] = "assembly_network"
     _ends: ClassVar[bool] = True
+    _smaller: ClassVar[str] = "use fewer operations side by side, or times with fewer phases"
 
     operation_times: Time | Sequence[Time] = field(
         metadata=declare(
@@ -122,7 +132,15 @@ class AssemblyNetwork(Family):
         return Tree.of(self._each("successors"))
 
     def _estimate(self) -> Size:
-        raise NotImplementedError
+        return Calendar.of(self).size()
 
     def _describe(self) -> Description:
-        raise NotImplementedError
+        raise ModelError(
+            "an assembly_network is not one chain, since its rates change at the planned starts; "
+            "solve or simulate it, and vary due_date to get the distribution of its completion"
+        )
+
+    def _answer(self, accuracy: Accuracy, limits: Limits) -> Answer:
+        from .evaluation import answer
+
+        return answer(self, accuracy, limits)

@@ -10,20 +10,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from markovflow.accuracy import Accuracy
 from markovflow.errors import ModelError
 from markovflow.modeling import checks
-from markovflow.modeling.family import Family, Measure, declare
+from markovflow.modeling.family import Answer, Family, Measure, declare
 from markovflow.modeling.phase_type import PhaseType, Time, time, time_or_none
 from markovflow.statespace.description import Description, Size
+from markovflow.statespace.limits import Limits
 
+from .shop import description_of, size_of
 from .sublots import Split, Stretch, check_sequence, split_of, stretches_of
 
 MOST_LISTED = 100_000
 """The most entries of a sequence, or of a lot's list of sizes."""
 
 
+def _size(value: Any, place: str) -> float:
+    """Accept a sublot's size. A whole one is a count, and no continuous parameter."""
+    size = checks.positive(value, place)
+    return int(size) if size.is_integer() else size
+
+
 def _count_or_sizes(value: Any, place: str) -> Any:
-    sizes = checks.list_of(checks.positive, least=1, most=MOST_LISTED)
+    sizes = checks.list_of(_size, least=1, most=MOST_LISTED)
     return sizes(value, place) if checks.is_list(value) else checks.whole(1)(value, place)
 
 
@@ -43,10 +52,17 @@ class LotStreaming(Family):
     """Lots that pass once through machines in series, split into sublots that move on separately.
 
     docs/families/lot_streaming.md gives the rules and conventions.
+
+    Examples
+    --------
+    >>> import markovflow as mf
+    >>> round(mf.solve(LotStreaming(processing_times=[[1, 1]], lot_sizes=[2])).measures["mean_makespan"], 10)
+    3.5
     """
 
     family: ClassVar[str] = "lot_streaming"
     _ends: ClassVar[bool] = True
+    _smaller: ClassVar[str] = 'use fewer sublots, machines or phases, or variation = "sublot"'
 
     processing_times: Sequence[Sequence[Time]] = field(
         metadata=declare(
@@ -74,10 +90,10 @@ class LotStreaming(Family):
             example=[1, 0],
         ),
     )
-    setup_times: Time | Sequence[Time | Sequence[Time]] = field(
-        default=0.0,
+    setup_times: Time | Sequence[Time | Sequence[Time]] | None = field(
+        default=None,
         metadata=declare(
-            checks.one_or_list(checks.one_or_list(_setup)),
+            checks.optional(checks.one_or_list(checks.one_or_list(_setup))),
             "for each lot, a list with its setup on each machine; 0 for none",
             example=[[0.5, 0.5, 0], [1.0, 0, 0.3]],
         ),
@@ -158,7 +174,12 @@ class LotStreaming(Family):
         return checks.spread(value, len(self.processing_times), place, "lot (a lot's own list goes inside that list)")
 
     def _estimate(self) -> Size:
-        raise NotImplementedError
+        return size_of(self)
 
     def _describe(self) -> Description:
-        raise NotImplementedError
+        return description_of(self)
+
+    def _answer(self, accuracy: Accuracy, limits: Limits) -> Answer:
+        from .makespan import answer
+
+        return answer(self, accuracy, limits)

@@ -1,0 +1,108 @@
+"""The exact measures of a plan, period by period.
+
+From the date at which an operation is free, later dates mean nothing to it. Its mean finish is therefore that date plus
+a mean time in the chain of that period, run to its end. No probability is integrated over the gap between two dates,
+and dates enter only through exact differences, so neither long gaps nor large dates cost accuracy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from markovflow.accuracy import Accuracy
+from markovflow.analysis.onward import Onward, Spread
+from markovflow.analysis.substitution import Substitution
+from markovflow.api import explore_family
+from markovflow.bounded import Bounded
+from markovflow.errors import ConvergenceError
+from markovflow.expectations import total_of, totals_by
+from markovflow.modeling.family import Answer
+from markovflow.modeling.phase_type import decimal_value
+from markovflow.sparse import Rates
+from markovflow.statespace.limits import Limits
+
+from .dynamics import RUNNING, WAITING
+from .periods import Calendar
+from .tree import END
+
+if TYPE_CHECKING:
+    from .model import AssemblyNetwork
+
+_ZERO = Bounded(0.0, 0.0)
+
+
+def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer:
+    """Return all measures. The tolerance is on the sum of the errors of the states' probabilities at any date."""
+    calendar, due = Calendar.of(model), decimal_value(model.due_date)
+    chain = explore_family(model, calendar.description, limits)
+    assert chain._space is not None
+    dates, matrix, count = calendar.dates, chain._rates.to_scipy(), len(calendar.times)
+    edges = np.searchsorted(chain._column("dates_passed"), np.arange(len(dates) + 2))
+    relative = accuracy.relative_tolerance is not None
+    aim = min(accuracy.tolerance, accuracy.relative_tolerance or 1.0, 1e-10) / 100 / len(dates)
+
+    def until(date: Fraction, onward: Onward, since: Fraction) -> Spread:
+        try:
+            return onward.after(float(date - since), aim, relative=relative)
+        except ConvergenceError:
+            raise ConvergenceError(
+                f"the operation_times are too far apart to follow {chain.size:,} states from one date to the next; "
+                "make the shortest times longer, or get estimates from simulate"
+            ) from None
+
+    spread, worst = Spread(Bounded(np.ones(1), np.zeros(1))), 0.0
+    remaining, durations = [_ZERO] * count, [_ZERO] * count  # from the date at which an operation is free; its own
+    for period, date in enumerate(dates):
+        before, states = slice(*edges[period : period + 2]), slice(*edges[period + 1 : period + 3])
+        spread = spread.stepped(matrix[before, states], chain._rate_error)
+        stretch = Substitution(Rates.from_scipy(matrix[states, states]), chain._rate_error)
+        onward, worst = Onward(stretch, spread), max(worst, spread.error)
+        slack = Bounded(0.0, onward.slack)
+        for operation in np.flatnonzero(np.equal(calendar.free, period)).tolist():
+            times = totals_by(onward.spent, chain._space.packing.column(chain._space.keys[states], 1 + operation), 3)
+            remaining[operation] = times[WAITING] + times[RUNNING] + slack
+            durations[operation] = times[RUNNING] + slack
+        if period + 1 < len(dates):
+            spread = until(dates[period + 1], onward, date)
+
+    # Delivery is `beyond` after the later of the last date and the due date.
+    rest = beyond = total_of(onward.spent) + slack
+    on_time = _ZERO
+    if due > dates[-1]:
+        spread = until(due, onward, dates[-1])
+        onward, worst = Onward(stretch, spread), max(worst, spread.error)
+        beyond = total_of(onward.spent) + Bounded(0.0, onward.slack)
+        on_time = spread.chances[int(stretch.leaving.argmin())] + Bounded(0.0, spread.slack)
+    latest = max(due, dates[-1])
+    delay = beyond + float(latest - due)
+
+    downstream, frees = [_ZERO] * count, [dates[period] for period in calendar.free]
+    for operation in calendar.tree.order:
+        if (successor := calendar.tree.successors[operation]) != END:
+            downstream[operation] = downstream[successor] + durations[successor]
+    waits = [beyond + float(latest - frees[i]) - remaining[i] - downstream[i] for i in range(count)]
+    finishes = [remaining[i] + float(frees[i] - calendar.shifts[i]) for i in range(count)]
+    measures = {
+        "mean_completion": rest + float(dates[-1]),
+        "mean_finishes": _stacked(finishes),
+        "mean_delay": delay,
+        "on_time_probability": Bounded(min(on_time.value, 1.0), on_time.bound),
+        "mean_holding_cost": _cost(model._holding_costs(), waits),
+        "mean_cost": _cost([*model._holding_costs(), model.delay_cost], [*waits, delay]),
+    }
+    size, lack = (chain.size, chain.transitions), accuracy.lack(worst)
+    return Answer("substitution and uniformisation", measures, size, lack and f"{lack}; ask for less")
+
+
+def _stacked(numbers: Sequence[Bounded]) -> Bounded:
+    return Bounded(np.array([number.value for number in numbers]), np.array([number.bound for number in numbers]))
+
+
+def _cost(rates: Sequence[float], times: Sequence[Bounded]) -> Bounded:
+    """Return the cost of some times, none of which is negative. Without a rate it is exactly 0."""
+    each = _stacked(times)
+    return total_of(Bounded(np.maximum(each.value, 0.0), each.bound) * np.array(rates)) if any(rates) else _ZERO
