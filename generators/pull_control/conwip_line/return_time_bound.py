@@ -68,7 +68,7 @@ def _in_long_cycles(jobs: Sequence[tuple[int, int]]) -> int:
 def _in_mutual_pairs(jobs: Sequence[tuple[int, int]]) -> int:
     """Return the least longest return time if the jobs form couples that hand their cards to each other."""
     afters, befores = (set(times) for times in zip(*jobs, strict=True))
-    limits = sorted({after + before for after in afters for before in befores})
+    limits: list[int] = sorted({after + before for after in afters for before in befores})
     return limits[bisect_left(limits, True, key=lambda limit: _can_couple(jobs, limit))]
 
 
