@@ -243,6 +243,12 @@ def test_requirements_of_a_demand_far_too_large_to_solve():
     assert terms[1:].sum() < 1e-6 < terms.sum()
 
 
+@pytest.mark.parametrize("listed", [[0, 0.5, 0.3, *[0] * 40, 0.2], [0.001, 0.998, 0.001]])
+def test_requirements_with_wide_gaps_or_rare_tails(listed):
+    model = replace(PLANNED, demand_rate=None, demand_probabilities=listed, service_target=0.999, horizon=20)
+    assert mf.approximate(model, "rolling_plan")["requirements"].tolist() == plain_requirements(listed, 0.999, 20)
+
+
 def test_requirements_next_to_a_tie_are_decided_with_more_digits(monkeypatch):
     def first(target, **demand):
         model = DualSourcing(**demand, capacity=1, policy="rolling_plan", service_target=target, horizon=2)
@@ -281,7 +287,7 @@ def test_the_approximation_is_exact_for_a_constant_demand(capacity, buying_cost)
 
 
 def test_the_analyses_work_on_the_chain(tmp_path):
-    result, chain = mf.solve(FIRM), mf.build(FIRM)
+    result = mf.solve(FIRM)
     course = mf.transient(FIRM, [0, 1]).measures
     assert course["service_level"] == pytest.approx([1, stats.poisson.cdf(17, 10)], abs=1e-13)
     assert mf.variance_rate(FIRM).value == pytest.approx(10, abs=1e-9)
@@ -290,7 +296,8 @@ def test_the_analyses_work_on_the_chain(tmp_path):
     estimates = mf.simulate(FIRM, seed=1)
     for name in SHARED:
         assert abs(estimates.measures[name] - result.measures[name]) < 2 * estimates.half_widths[name], name
-    assert mf.solve(chain).bounds == result.bounds
+    mf.save(result.chain, tmp_path / "firm.npz")
+    assert mf.solve(mf.load(tmp_path / "firm.npz")).bounds == result.bounds
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ class DualSourcing(Family):
         default=None,
         metadata=declare(
             checks.optional(_distribution),
-            "in place of demand_rate: the probabilities of a demand of 0, 1, 2, ...",
+            "in place of demand_rate: the probabilities of a demand of 0, 1, 2 and so on",
             example=[0.2, 0.5, 0.3],
         ),
     )
@@ -164,6 +164,8 @@ class DualSourcing(Family):
         Measure("base_stock", "rolling_plan: the base stock that it amounts to", None, _is_planned, further=True),
         Measure("threshold", "rolling_plan: the threshold that it amounts to", None, _is_planned, further=True),
     )
+
+    _smaller = "count the demand in larger units, raise capacity, or give a threshold closer to base_stock"
 
     _approximations: ClassVar = {
         "rolling_plan": "Yildirim, Tan and Karaesmen's deterministic equivalent: its policy, and what it expects of it",

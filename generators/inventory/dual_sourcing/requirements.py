@@ -26,6 +26,9 @@ _DROPPED = 1e-40
 _MOST_WORK = 5e9
 """The most arithmetic operations, roughly, for all requirements."""
 
+_DENSE = 8
+"""A convolution with zeros left in is quicker if at least one probability in so many is positive."""
+
 _MOST_BITS = 10**7
 """The largest distribution that is worked out in integers."""
 
@@ -44,8 +47,9 @@ def check_work(demand: Demand, horizon: int) -> None:
     if isinstance(demand, Poisson):
         work = 400 * horizon * math.sqrt(horizon * demand.mean)
     else:
-        span = (demand.values[-1] - demand.values[0]) / _spacing(demand)
-        work = len(demand.values) * horizon * (span * min(horizon / 2, 10 * math.sqrt(horizon)) + 2000)
+        span = (demand.values[-1] - demand.values[0]) // _spacing(demand)
+        terms = min(len(demand.values), span / _DENSE) + 30
+        work = terms * horizon * (span * min((horizon - 1) / 2, 10 * math.sqrt(horizon)) + 2000)
     if work > _MOST_WORK:
         raise ModelError(
             f"horizon is {horizon:,}, too long for the requirements of so wide a demand; "
@@ -108,12 +112,15 @@ def _spacing(demand: Listed) -> int:
 def _listed_quantiles(demand: Listed, level: Fraction, horizon: int) -> Iterator[int | None]:
     least, spacing = demand.values[0], _spacing(demand)
     steps = [(size - least) // spacing for size in demand.values]
-    probabilities = [float(probability) for probability in demand.probabilities(demand.values)]
-    weights, first = np.ones(1), 0
+    single, weights, first = np.zeros(steps[-1] + 1), np.ones(1), 0
+    single[steps] = np.array(demand.probabilities(demand.values), np.float64)
     for periods in range(1, horizon + 1):
-        longer = np.zeros(weights.size + steps[-1])
-        for step, probability in zip(steps, probabilities, strict=True):
-            longer[step : step + weights.size] += probability * weights
+        if _DENSE * len(steps) >= single.size:
+            longer = np.convolve(weights, single)
+        else:
+            longer = np.zeros(weights.size + steps[-1])
+            for step in steps:
+                longer[step : step + weights.size] += single[step] * weights
         front, back = (int(np.searchsorted(np.cumsum(end), _DROPPED)) for end in (longer, longer[::-1]))
         weights, first = longer[front : longer.size - back], first + front
         rounding = (periods * (len(steps) + 2) + weights.size + 16) * ROUNDOFF
