@@ -41,9 +41,8 @@ def approximate(model: AssemblyNetwork, run: Run) -> Settled:
 
     slacks = np.empty(costs.size)
     for operation, planned in stages.items():
-        slacks[list(tree.end_items if operation == END else tree.feeders[operation])] = planned.slacks[
-            planned.stage.kinds
-        ]
+        members = tree.end_items if operation == END else tree.feeders[operation]
+        slacks[list(members)] = planned.slacks[planned.stage.kinds]
     leads = slacks + network.constants
     starts = model.due_date - (leads + tree.downstream(leads.tolist()))
     # A stage's own cost ends at its need date. Its output then waits through the safety times further down.
@@ -59,7 +58,7 @@ def approximate(model: AssemblyNetwork, run: Run) -> Settled:
 def _plan(
     stage: Stage, costs: Floats, following: Planned, base: float, operation: int, run: Run
 ) -> tuple[Planned, int]:
-    """Return a stage of feeders at the largest fixed point of its weight, and the weights tried."""
+    """Return a stage of feeders at the largest fixed point of its weight, and how many weights were tried."""
     total = float(costs.sum())
 
     @functools.cache
