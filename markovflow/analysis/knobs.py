@@ -46,7 +46,7 @@ def knobs_of(model: Family) -> list[Knob]:
             if isinstance(leaf, PhaseType):
                 knobs.append(Knob(path, leaf, leaf.mean, leaf.mean))
             elif isinstance(leaf, float) and np.isfinite(leaf):
-                knobs.append(Knob(path, leaf, leaf, abs(leaf) or 1.0))
+                knobs.append(Knob(path, leaf, leaf, model._scale_of(field.name) or abs(leaf) or 1.0))
             elif means and not leaf and _is_zero_time(model, path, min(means)):
                 knobs.append(Knob(path, leaf, 0.0, min(means)))
     return knobs

@@ -24,6 +24,9 @@ from markovflow.sparse import Rates
 _QUICK, _BEARABLE = 3e7, 2e10
 """Entries visited by a walk that takes a moment, and by one that takes a minute."""
 
+_TERMS_FOR_A_STEP = 2
+"""So many terms of a Fourier series cost about as much as one step of a walk."""
+
 _FAR_TAIL = 1e-7
 """A level closer than this to 0 or 1 needs more than the absolute accuracy of a Fourier series."""
 
@@ -57,7 +60,9 @@ class Lifetime:
         steps = late * float(chain.leaving.max())
         work, curve = steps * step_cost(chain.rates), None
         if chain.triangular and work > (_BEARABLE if _in_far_tail(levels) else _QUICK) and self.variance.value > 0:
-            most = min(2 * steps, 2e4 if chain.rates.size <= MOST_SQUARED else 2e5, _BEARABLE * steps / work)
+            most = min(
+                _TERMS_FOR_A_STEP * steps, 2e4 if chain.rates.size <= MOST_SQUARED else 2e5, _BEARABLE * steps / work
+            )
             deviation = math.sqrt(self.variance.value)
             curve = spectrum_of(chain, self._start.value, self.mean.value, deviation, most, tolerance)
         moments = Moments(self.mean, self.variance / self.mean + self.mean, self.variance)
@@ -73,13 +78,17 @@ class Lifetime:
         )
 
     def quantiles(self, law: PassageTime, levels: Sequence[float]) -> Bounded | Floats:
-        """Return quantiles of a ``law``, with bounds if all can be proven. Raise ``ConvergenceError`` if too stiff."""
+        """Return quantiles of a ``law``, with bounds if all can be proven, or raise the reason why there are none."""
         chain, curve = self._chain, law._curve
         steps = law._scale * float(chain.leaving.max())
         hopeless = chain.rates.size > MOST_SQUARED and min(steps, 5e4) * step_cost(chain.rates) > 10 * _BEARABLE
+        stiff = ConvergenceError(f"the times lie so far apart that it takes {steps:.2g} steps")
         if levels and hopeless and not isinstance(curve, Spectrum):
-            raise ConvergenceError(f"the distribution is {steps:.2g} steps away")
-        times = np.array(law.quantile(levels))
+            raise stiff
+        try:
+            times = np.array(law.quantile(levels))
+        except ConvergenceError:
+            raise stiff from None
 
         def walked(time: float) -> Bounded:
             """Rounding the rates changes the course only if it changes the start or one of the jumps."""
@@ -93,6 +102,9 @@ class Lifetime:
             if fits(16.0 * chain.rates.size**2 * (squares.squarings(2 * times.max()) + 6)):
                 end = int(chain.leaving.argmin())
                 bounds = np.minimum(bounds, _brackets(lambda t: squares.after(self._start, t)[end], times, levels))
+        for level, bound in zip(levels, bounds, strict=True):
+            if bound == math.inf and _in_far_tail([level]):
+                raise ConvergenceError(f"the level {level} lies too far in the tail")
         return Bounded(times, bounds) if np.isfinite(bounds).all() else times
 
 

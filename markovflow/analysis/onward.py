@@ -77,7 +77,7 @@ class Onward:
         if squared:
             options.append(Spread(Squares(chain.rates, rate_error).after(spread.chances, time), spread.slack))
             # Fast loops of phases widen the limits. A walk may then do better, if it is not too long.
-            if options[0].error <= 2 * spread.error + 100 * aim or steps > 1e6:
+            if options[0].error <= 2 * spread.error + 100 * aim or work > _MOST_WORK / 100:
                 return options[0]
         if work > _MOST_WORK:
             raise ConvergenceError(f"it takes {steps:.2g} steps on {size:,} states")

@@ -108,6 +108,10 @@ class Family(ABC):
         """Return the measures that take more than means, each ``Bounded`` if it is proven."""
         return {}
 
+    def _scale_of(self, key: str) -> float | None:
+        """Return a change that matters in a key whose own size says nothing of that, such as a date."""
+        return None
+
     def _only_simulated(self) -> str | None:
         """Return why the model can be simulated but not solved, if that is so. Its ``_estimate`` should then refuse."""
         return None

@@ -22,7 +22,7 @@ class Simulation:
         Half the width of each estimate's 95% confidence interval, in the same shape. What never happened in the run
         has an estimate and a half-width of 0, whether it is impossible or only rare.
     jobs : int
-        The jobs that were measured, after the warm-up.
+        The jobs that were measured, after the warm-up. For a model that ends, the independent runs.
     seed : int
         The seed, also if it was chosen at random.
     warnings : tuple of str
@@ -47,9 +47,10 @@ class Simulation:
 
     def __repr__(self) -> str:
         rows = [(name, *_cells(value, width)) for name, value, width in self._rows()]
+        what = "independent runs" if self.model._ends else "jobs after a warm-up"
         return "\n".join(
             [
-                f"{self.model.family}: simulated, {self.jobs:,} jobs after a warm-up, seed {self.seed}",
+                f"{self.model.family}: simulated, {self.jobs:,} {what}, seed {self.seed}",
                 "these are estimates with 95% confidence intervals, not exact values",
                 *(f"warning: {warning}" for warning in self.warnings),
                 "",

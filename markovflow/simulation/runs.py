@@ -32,6 +32,7 @@ def simulate(
     """Estimate a model's long-run measures from one sample path, with 95% confidence intervals.
 
     This is for models that are too large for ``solve``, or have no finite chain. docs/simulation.md gives the method.
+    A model that ends, such as ``lot_streaming``, is run again and again, and each run counts as a job.
 
     Parameters
     ----------

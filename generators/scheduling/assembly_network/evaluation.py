@@ -12,6 +12,7 @@ from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from markovflow.accuracy import Accuracy
 from markovflow.analysis.onward import Onward, Spread
@@ -19,13 +20,13 @@ from markovflow.analysis.substitution import Substitution
 from markovflow.api import explore_family
 from markovflow.bounded import Bounded
 from markovflow.errors import ConvergenceError
-from markovflow.expectations import total_of, totals_by
+from markovflow.expectations import total_of
 from markovflow.modeling.family import Answer
-from markovflow.modeling.phase_type import decimal_value
+from markovflow.modeling.phase_type import PhaseType, decimal_value
 from markovflow.sparse import Rates
 from markovflow.statespace.limits import Limits
 
-from .dynamics import RUNNING, WAITING
+from .dynamics import DONE
 from .periods import Calendar
 from .tree import END
 
@@ -55,7 +56,7 @@ def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer
             ) from None
 
     spread, worst = Spread(Bounded(np.ones(1), np.zeros(1))), 0.0
-    remaining, durations = [_ZERO] * count, [_ZERO] * count  # from the date at which an operation is free; its own
+    remaining = [_ZERO] * count  # the mean time to an operation's finish, from the date at which it is free
     for period, date in enumerate(dates):
         before, states = slice(*edges[period : period + 2]), slice(*edges[period + 1 : period + 3])
         spread = spread.stepped(matrix[before, states], chain._rate_error)
@@ -63,9 +64,8 @@ def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer
         onward, worst = Onward(stretch, spread), max(worst, spread.error)
         slack = Bounded(0.0, onward.slack)
         for operation in np.flatnonzero(np.equal(calendar.free, period)).tolist():
-            times = totals_by(onward.spent, chain._space.packing.column(chain._space.keys[states], 1 + operation), 3)
-            remaining[operation] = times[WAITING] + times[RUNNING] + slack
-            durations[operation] = times[RUNNING] + slack
+            status = chain._space.packing.column(chain._space.keys[states], 1 + operation)
+            remaining[operation] = total_of(onward.spent[status != DONE]) + slack
         if period + 1 < len(dates):
             spread = until(dates[period + 1], onward, date)
 
@@ -80,10 +80,11 @@ def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer
     latest = max(due, dates[-1])
     delay = beyond + float(latest - due)
 
+    durations = {time: _mean_of(time) for time in set(calendar.times)}
     downstream, frees = [_ZERO] * count, [dates[period] for period in calendar.free]
     for operation in calendar.tree.order:
         if (successor := calendar.tree.successors[operation]) != END:
-            downstream[operation] = downstream[successor] + durations[successor]
+            downstream[operation] = downstream[successor] + durations[calendar.times[successor]]
     waits = [beyond + float(latest - frees[i]) - remaining[i] - downstream[i] for i in range(count)]
     finishes = [remaining[i] + float(frees[i] - calendar.shifts[i]) for i in range(count)]
     measures = {
@@ -96,6 +97,15 @@ def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer
     }
     size, lack = (chain.size, chain.transitions), accuracy.lack(worst)
     return Answer("substitution and uniformisation", measures, size, lack and f"{lack}; ask for less")
+
+
+def _mean_of(time: PhaseType) -> Bounded:
+    """Return a time's mean with its bound. The state after the phases, which FINISH indexes, is the end."""
+    rates, start = np.zeros((time.order + 1, time.order + 1)), np.zeros(time.order + 1)
+    for row, weights in zip((start, *rates), (time.phases.starts, *time.phases.steps), strict=False):
+        row[[phase for phase, _ in weights]] = [weight for _, weight in weights]
+    left = Substitution(Rates.from_scipy(csr_array(rates)), time.rounding).time_left()
+    return total_of(left * Bounded(start, time.rounding * start))
 
 
 def _stacked(numbers: Sequence[Bounded]) -> Bounded:

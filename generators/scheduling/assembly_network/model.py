@@ -14,6 +14,7 @@ from markovflow.errors import ModelError
 from markovflow.modeling import checks
 from markovflow.modeling.family import Answer, Family, Measure, declare
 from markovflow.modeling.phase_type import PhaseType, Time, time
+from markovflow.simulation.path import Path
 from markovflow.statespace.description import Description, Size
 from markovflow.statespace.limits import Limits
 
@@ -131,6 +132,10 @@ class AssemblyNetwork(Family):
     def _tree(self) -> Tree:
         return Tree.of(self._each("successors"))
 
+    def _scale_of(self, key: str) -> float | None:
+        dated = key in ("fixed_durations", "planned_starts", "due_date")
+        return max(time.mean for time in self._times()) if dated else None
+
     def _estimate(self) -> Size:
         return Calendar.of(self).size()
 
@@ -144,3 +149,8 @@ class AssemblyNetwork(Family):
         from .evaluation import answer
 
         return answer(self, accuracy, limits)
+
+    def _path(self, seed: int) -> Path:
+        from .runs import OrderRuns
+
+        return OrderRuns(self, seed)

@@ -43,11 +43,11 @@ def answer(model: LotStreaming, accuracy: Accuracy, limits: Limits) -> Answer:
     law, shortfall = makespan.law(model.quantile_levels, accuracy.tolerance), None
     try:
         quantiles = {"makespan_quantiles": makespan.quantiles(law, model.quantile_levels)}
-    except ConvergenceError:
+    except ConvergenceError as reason:
         quantiles = {}
         shortfall = (
-            f"the times are too far apart to find makespan_quantiles on {chain.size:,} states; "
-            "set quantile_levels = [] to get the other measures, or make the shortest times longer or 0"
+            f"makespan_quantiles cannot be found on {chain.size:,} states, since {reason}; "
+            "change that, or set quantile_levels = [] to get the other measures"
         )
     if not mean.bound <= accuracy.tolerance * mean.value:
         shortfall = (

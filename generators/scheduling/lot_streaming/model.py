@@ -15,6 +15,7 @@ from markovflow.errors import ModelError
 from markovflow.modeling import checks
 from markovflow.modeling.family import Answer, Family, Measure, declare
 from markovflow.modeling.phase_type import PhaseType, Time, time, time_or_none
+from markovflow.simulation.path import Path
 from markovflow.statespace.description import Description, Size
 from markovflow.statespace.limits import Limits
 
@@ -183,3 +184,8 @@ class LotStreaming(Family):
         from .makespan import answer
 
         return answer(self, accuracy, limits)
+
+    def _path(self, seed: int) -> Path:
+        from .runs import ShopRuns
+
+        return ShopRuns(self, seed)
