@@ -6,6 +6,7 @@ Kalir, "Optimal and heuristic solutions for the single and multiple batch flow s
 sublots", sections 4.6.3 and 4.6.4.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import chain
@@ -25,8 +26,8 @@ def approximate(model: LotStreaming, run: Run) -> Settled:
     totals = [sum(column) for column in zip(*works, strict=True)]
     candidates = [machine for machine, total in enumerate(totals) if total * shop.machines >= sum(totals)]
     candidates.sort(key=lambda machine: -totals[machine])
-    tries = sum(map(len, lots)) * len(candidates) * shop.machines
-    shop.require_steps(tries * (shop.lots + 3) // 4)
+    # At worst, half of the lots are tried after each of the others.
+    shop.require_steps(len(candidates) * sum(map(len, lots)) * shop.machines * (shop.lots + 3) // 4)
 
     found = []
     for machine in candidates:
@@ -44,12 +45,12 @@ def _sequence(
     tails = [Fraction(max(work[bottleneck + 1 :], default=0), size) for work, size in zip(works, sizes, strict=True)]
     dominant = [work[bottleneck] == max(work[: bottleneck + 1]) for work in works]
     ranks = [(_secondary_bottlenecks(work[:bottleneck]), tail) for work, tail in zip(works, tails, strict=True)]
-    waiting = sorted(range(len(lots)), key=ranks.__getitem__, reverse=True)[::-1]  # the next lot is the last
+    waiting = deque(sorted(range(len(lots)), key=ranks.__getitem__, reverse=True))
 
     sequence: list[int] = []
     free, pushed_back, dominant_left = [0] * len(works[0]), [], sum(dominant)
     while dominant_left:
-        lot = waiting.pop()
+        lot = waiting.popleft()
         ends = advance(free, lots[lot])
         if dominant[lot] or (sequence and ends[bottleneck] == free[bottleneck] + works[lot][bottleneck]):
             sequence.append(lot)
@@ -57,9 +58,9 @@ def _sequence(
         else:
             pushed_back.append(lot)
         if dominant[lot]:
-            waiting += reversed(pushed_back)
+            waiting.extendleft(reversed(pushed_back))
             pushed_back, dominant_left = [], dominant_left - 1
-    return sequence + sorted(waiting[::-1], key=lambda lot: -tails[lot])
+    return sequence + sorted(waiting, key=lambda lot: -tails[lot])
 
 
 def _secondary_bottlenecks(upstream: Sequence[int]) -> list[int]:
