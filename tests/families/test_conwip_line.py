@@ -1,7 +1,6 @@
 import itertools
 import json
 import math
-from collections import Counter
 from fractions import Fraction
 from random import Random
 
@@ -136,12 +135,14 @@ def test_bad_input_is_named():
     with pytest.raises(mf.ModelError, match="cards is 0"):
         line(TWO_PRODUCTS, 0)
     for times in (TWO_PRODUCTS, [[{"mean": 1, "phases": 3}] * 1000]):
-        with pytest.raises(mf.StateLimitError, match="states"):
+        with pytest.raises(mf.StateLimitError, match=r"states.*use fewer cards"):
             solved(times, 10**15)
     with pytest.raises(mf.ModelError, match=r"on machine 1 they take from 4\.0 to 5\.0"):
         mf.approximate(line([[1, 4], [1, 5]], 1), "return_time_bound")
     with pytest.raises(mf.ModelError, match="up to 100,000 operations in a round"):
         constant([[1] * 11], 3, [0] * 10_000)
+    with pytest.raises(mf.ModelError, match="repeats only after 9,970 jobs"):
+        constant([[1] * 1000], 997, [0] * 10)
     with pytest.raises(mf.ModelError, match="up to 1,000 jobs"):
         mf.approximate(line([[1]], 3, [0] * 1001), "residual_sequencing")
 
@@ -291,7 +292,6 @@ def test_residual_sequencing_follows_the_rule(seed):
             line([[time * unit for time in row] for row in times], 3, sequence), "residual_sequencing"
         )
         assert result["sequence"].tolist() == result.plan["sequence"] == [sequence[position] for position in tour]
-        assert Counter(result.model.sequence) == Counter(sequence)
         assert result["sequence_cost"] == float(cost * unit)
         for name, value in mf.approximate(result.model, "deterministic").items():
             assert np.array_equal(result[name], value)

@@ -82,6 +82,8 @@ class ConwipLine(Family):
         "residual_sequencing": "Greco's heuristic for an order of the jobs that needs few cards",
     }
 
+    _smaller: ClassVar[str] = "use fewer cards or machines, a shorter sequence, or times with fewer phases"
+
     def _check(self) -> None:
         products = len(self.processing_times)
         for product, row in enumerate(self.processing_times):

@@ -17,14 +17,14 @@ from .model import ConwipLine
 from .periodic import require_small_round
 from .rounds import Round
 
-MOST_JOBS = 1000
+_MOST_JOBS = 1000
 
 
 def approximate(model: ConwipLine, run: Run) -> Settled:
     """Return the tour and its cost, and the ``deterministic`` measures of the line with that sequence."""
     products = model._sequence()
-    if len(products) > MOST_JOBS:
-        raise ModelError(f"{run.name} orders up to {MOST_JOBS:,} jobs, but sequence has {len(products):,}; shorten it")
+    if len(products) > _MOST_JOBS:
+        raise ModelError(f"{run.name} orders up to {_MOST_JOBS:,} jobs, but sequence has {len(products):,}; shorten it")
     require_small_round(model, run)
     work = Round.of(model)
     times = np.array(work.times, np.int64 if sum(work.totals) < 2**62 else object)

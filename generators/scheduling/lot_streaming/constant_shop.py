@@ -14,7 +14,7 @@ from .envelope import upper_envelope
 from .model import LotStreaming
 from .sublots import Stretch
 
-MOST_STEPS = 20_000_000
+_MOST_STEPS = 20_000_000
 """How often a method may pass a batch over a machine."""
 
 
@@ -38,10 +38,10 @@ class Shop:
         self.item_times, self.setups = rows[: self.lots], rows[self.lots :]
 
     def require_steps(self, steps: int) -> None:
-        """Refuse the model if the method would take more than MOST_STEPS."""
-        if steps > MOST_STEPS:
+        """Refuse the model if the method would take more than _MOST_STEPS."""
+        if steps > _MOST_STEPS:
             raise ModelError(
-                f"{self._run.name} would take {steps:,} steps, and its limit is {MOST_STEPS:,}; "
+                f"{self._run.name} would take {steps:,} steps, and its limit is {_MOST_STEPS:,}; "
                 "use fewer lots, machines or sizes of sublots"
             )
 
