@@ -149,7 +149,9 @@ def test_best_sequence_is_the_first_best_of_all_orders(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_best_sequence_of_eight_lots(seed):
+def test_best_sequence_of_eight_lots(seed, monkeypatch):
+    # A narrow search has to come back to many beginnings, as a large shop makes it do.
+    monkeypatch.setattr("markovflow.generators.scheduling.lot_streaming.best_sequence._WIDTH", 3)
     times = np.random.default_rng(seed).integers(1, [3, 4, 9, 99][seed], (8, 4))
     orders = np.array(list(itertools.permutations(range(8))))
     ends = np.zeros((len(orders), 5))
