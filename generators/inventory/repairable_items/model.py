@@ -154,7 +154,12 @@ class RepairableItems(Family):
 
     def _estimate(self) -> Size:
         bases, listed = self._bases(), self._lists_orders()
-        moves = sum(0.7 * (2 * base.repairs + base.orders * (1 if listed else 2) + base.awaits) for base in bases)
+        moves, rivals = 0.0, sum(base.orders for base in bases)
+        for base in bases:
+            places = base.repairs + base.orders + base.awaits
+            # The share of states in which one place has a machine. Most sequences are long, and leave few for the rest.
+            occupied = min(base.owned / (base.owned + places), 1 / rivals if listed and base.orders else 1.0)
+            moves += occupied * (base.repairs + places + base.orders * (not listed))
         return Size(count_states(bases, self.depot_spares, listed), moves + listed)
 
     def _variables(self) -> list[Variable]:

@@ -11,6 +11,7 @@ Koukoumialos and Liberopoulos, "An analytical method for the performance evaluat
 
 from __future__ import annotations
 
+import functools
 import math
 from itertools import accumulate
 from typing import Any
@@ -29,6 +30,9 @@ _MOST_WORK = 10**9
 
 _MEMORY = 4
 """The earlier iterations that each one is mixed with."""
+
+_DEEPEST = 200
+"""The logarithm of a backlog that counts as unlimited."""
 
 _MARGIN = 1e-9
 """A demand this close to the capacity, relatively, is taken to reach it."""
@@ -57,31 +61,33 @@ def approximate(model: PullLine, run: Run) -> Settled:
         "unlimited backorders, and so a demand that the line can meet",
         f"demand_rate is {model.demand_rate:.10g} and it puts the line's capacity at {capacity:.10g}",
     )
-    return Settled(line.measures(model, _load(line, demand, run)), line.sweeps)
+    return Settled(line.measures(model, _backlog(line, demand, run)), line.sweeps)
 
 
-def _load(line: _Line, demand: float, run: Run) -> float:
-    """Find the load that equals the demand's share of the supply, and leave the line settled at it.
+def _backlog(line: _Line, demand: float, run: Run) -> float:
+    """Return the mean backorders while the last store is empty, and leave the line settled with those.
 
-    With variable times, repeating that step swings for ever. But a load of 0 is too low, and a load of 1, at which the
-    line is saturated, is too high, so the answer can be enclosed.
+    They are those of a single queue whose load is the demand's share of the supply, which in turn depends on them. With
+    variable times, repeating that step swings for ever. But none is too few, and with very many the line is saturated
+    and outruns the demand, so the answer can be enclosed.
     """
     from scipy.optimize import brentq
 
-    slack = 1 - demand / line.supply
+    @functools.cache
+    def excess(depth: float) -> float:
+        """Take log(1 + backlog), which resolves loads near 0 as well as those near 1."""
+        line.settle(demand, depth)
+        return -math.expm1(-depth) - demand / line.supply
 
-    def excess(load: float) -> float:
-        if load == 1:
-            return slack
-        line.settle(demand, load)
-        return load - demand / line.supply
-
-    precision = max(run.tolerance * slack, 1e-15)  # the backorders depend on 1 - load
-    load: float = brentq(excess, 0.0, 1.0, xtol=1e-300, rtol=precision, maxiter=2000)
-    if load == 1:
-        raise run.failure("it cannot tell demand_rate from the line's capacity; lower demand_rate, or the tolerance")
-    line.settle(demand, load)
-    return load
+    low, high = 0.0, 1.0
+    while excess(high) < 0:
+        if high > _DEEPEST:
+            raise run.failure("its backorders grow without limit; lower demand_rate")
+        low, high = high, 2 * high
+    depth = brentq(excess, low, high, xtol=1e-300, rtol=max(run.tolerance / high, 1e-15), maxiter=2000)
+    if abs(excess.__wrapped__(depth)) > max(1000 * run.tolerance, _MARGIN):
+        raise run.failure("its equations jump where the supply would meet the demand")
+    return math.expm1(depth)
 
 
 class _Line:
@@ -100,11 +106,11 @@ class _Line:
         self.networks: list[list[Floats]] = []  # entry, machines, exit
         self.supply = 0.0  # the rate at which parts reach the last store while it is empty
 
-    def settle(self, demand: float | None = None, load: float = 1.0) -> None:
-        """Iterate on the phase-type machines' speeds. The backorders are those of a single queue with this load."""
+    def settle(self, demand: float | None = None, depth: float = 0.0) -> None:
+        """Iterate on the phase-type machines' speeds. With a demand, ``depth`` is log(1 + backlog)."""
         goods = _empty(self.cards[-1])
         if demand is not None:
-            goods[1:] = weights_of(1.0, np.full(self.cards[-1], demand))[1:] + math.log1p(-load)
+            goods[1:] = weights_of(1.0, np.full(self.cards[-1], demand))[1:] - depth
         rows = [self.speeds[stage][index] for stage, fitted in enumerate(self.fitted) for index in fitted]
         ends = np.cumsum([row.size for row in rows], dtype=np.int64)
 
@@ -150,7 +156,7 @@ class _Line:
             before = merged(before, weights_of(mean, speeds))
         return before
 
-    def measures(self, model: PullLine, load: float | None) -> dict[str, Any]:
+    def measures(self, model: PullLine, backlog: float | None) -> dict[str, Any]:
         """Return the measures of the last sweep."""
         working, finished, utilizations = [], [], []
         for network, later_cards in zip(self.networks, (*self.cards[1:], 0), strict=True):
@@ -167,14 +173,13 @@ class _Line:
             "utilizations": utilizations,
             "holding_cost": parts @ model._costs(),
         }
-        if load is None:
+        if backlog is None:
             return measures
-        backorders = load / (1 - load)  # while the store is empty
         return measures | {
             "stockout_probability": beyond[0],
             "loss_probability": 0.0,
-            "mean_backorders": beyond[0] * backorders,
-            "mean_backorder_wait": backorders / measures["throughput"],
+            "mean_backorders": beyond[0] * backlog,
+            "mean_backorder_wait": backlog / measures["throughput"],
         }
 
 
