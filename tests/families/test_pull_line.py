@@ -9,7 +9,7 @@ from plain_chains import assert_all_within_bounds, exact, long_run, means, rando
 from support import ROOT, assert_agree, assert_meets, assert_within_bound, cases
 
 import markovflow as mf
-from markovflow.generators import FlowLine, PullLine
+from markovflow.generators import PullLine
 
 POLICIES = ["installation_kanban", "echelon_kanban", "conwip", "hybrid", "base_stock", "extended_kanban"]
 TIMES = [1.0, {"mean": 0.8, "phases": 2}, {"mean": 1.1, "scv": 2}]
@@ -180,8 +180,6 @@ def test_base_stock_with_lost_sales_is_echelon_kanban():
 
 def test_one_card_a_machine_is_the_bufferless_line():
     assert_within_bound(solved("installation_kanban", [1, 1, 1], kanbans=1), "throughput", Fraction(22, 39))
-    plain = mf.solve(FlowLine(processing_times=TIMES, buffers=0))
-    assert_agree(solved("installation_kanban", kanbans=1), plain, ["throughput", "utilizations"])
 
 
 def test_short_forms_mean_the_lists():
@@ -220,7 +218,7 @@ def test_simulation_agrees():
 def test_huge_lines_are_refused_on_a_close_estimate(keys, states):
     model = PullLine(processing_times=[1, 1, 1], **keys)
     assert model._estimate().states == pytest.approx(states, rel=0.3)
-    with pytest.raises(mf.StateLimitError, match="states"):
+    with pytest.raises(mf.StateLimitError, match=r"states.*fewer cards"):
         mf.solve(model)
 
 

@@ -191,7 +191,7 @@ def test_a_list_of_orders_may_span_several_words():
 
 @pytest.mark.parametrize("machines", [[30, 30], [2] * 40, [10**15, 1], [10**15, 10**15], [7] * 1000, [10**15] * 1000])
 def test_too_many_sequences_are_refused(machines):
-    with pytest.raises(mf.StateLimitError, match="states"):
+    with pytest.raises(mf.StateLimitError, match=r"states.*depot_discipline 'random'"):
         mf.solve(system(machines=machines))
 
 

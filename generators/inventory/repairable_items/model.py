@@ -122,6 +122,8 @@ class RepairableItems(Family):
         "norton_aggregation": "Spanjers, van Ommeren and Zijm's product form, exact without depot spares",
     }
 
+    _smaller: ClassVar = "use depot_discipline 'random', fewer machines or bases, or approximate by norton_aggregation"
+
     def _check(self) -> None:
         bases = self._bases()
         if not any(base.failure_rate for base in bases):

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from markovflow import progress
 from markovflow.arrays import Floats
 from markovflow.modeling.fixed_point import Run, Settled
 
@@ -76,6 +77,7 @@ def _backlog(line: _Line, demand: float, run: Run) -> float:
     @functools.cache
     def excess(depth: float) -> float:
         """Take log(1 + backlog), which resolves loads near 0 as well as those near 1."""
+        progress.report(f"{run.name}: iteration {line.sweeps + 1:,}")
         line.settle(demand, depth)
         return -math.expm1(-depth) - demand / line.supply
 

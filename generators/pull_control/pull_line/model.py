@@ -141,6 +141,8 @@ class PullLine(Family):
         "with unlimited backorders",
     }
 
+    _smaller: ClassVar = "use fewer cards, stocks or machines, a lower backorder_limit, or times with fewer phases"
+
     def _check(self) -> None:
         self._check_keys()
         self._costs()
