@@ -87,7 +87,8 @@ def _backlog(line: _Line, demand: float, run: Run) -> float:
             raise run.failure("its backorders grow without limit; lower demand_rate")
         low, high = high, 2 * high
     depth = brentq(excess, low, high, xtol=1e-300, rtol=max(run.tolerance / high, 1e-15), maxiter=2000)
-    if abs(excess.__wrapped__(depth)) > max(1000 * run.tolerance, _MARGIN):
+    excess.cache_clear()  # so that the line is settled at this depth, not at the last one tried
+    if abs(excess(depth)) > max(1000 * run.tolerance, _MARGIN):
         raise run.failure("its equations jump where the supply would meet the demand")
     return math.expm1(depth)
 
