@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from markovflow.io.exchange import load as load
     from markovflow.io.exchange import save as save
     from markovflow.own_models.explore import explore as explore
+    from markovflow.qbd.solution import solve_qbd as solve_qbd
     from markovflow.simulation.runs import simulate as simulate
     from markovflow.solution import Solution as Solution
     from markovflow.studies.approximation import approximate as approximate
@@ -59,6 +60,7 @@ _HOMES = {
     "simulate": "simulation.runs",
     "smallest_buffers": "studies.design",
     "solve": "api",
+    "solve_qbd": "qbd.solution",
     "sweep": "studies.sweeps",
     "transient": "analysis.transient",
     "variance_rate": "analysis.variance",
