@@ -18,7 +18,7 @@ from markovflow.statespace.description import TimeKind
 
 _BATCH = 64
 
-_ALWAYS_TAKEN = 2_000_000
+ALWAYS_TAKEN = 2_000_000
 """A horizon of up to this many steps is never refused, however large the chain."""
 
 
@@ -90,7 +90,7 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
 
     while waiting or windows:
         begin = walk.taken
-        if needed > _ALWAYS_TAKEN and walk.hopeless(needed):
+        if needed > ALWAYS_TAKEN and walk.hopeless(needed):
             raise ConvergenceError(
                 f"time {times.max():g} is {needed:.2g} steps away, and after {begin:,} the chain has not settled into "
                 "its long run; ask for earlier times, or slow down the model's fastest transitions"

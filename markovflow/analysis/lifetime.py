@@ -56,14 +56,14 @@ class Lifetime:
     def law(self, levels: Sequence[float], tolerance: float) -> PassageTime:
         """Return the whole distribution, by the method that suits the chain and the quantiles that will be asked."""
         chain, ended = self._chain, self._chain.leaving == 0
-        late = self.mean.value + 2 * math.sqrt(self.variance.value)
+        deviation = math.sqrt(self.variance.value)
+        late = self.mean.value + 2 * min(deviation, self.mean.value)
         steps = late * float(chain.leaving.max())
         work, curve = steps * step_cost(chain.rates), None
-        if chain.triangular and work > (_BEARABLE if _in_far_tail(levels) else _QUICK) and self.variance.value > 0:
+        if chain.triangular and work > (_BEARABLE if _in_far_tail(levels) else _QUICK) and deviation > 0:
             most = min(
                 _TERMS_FOR_A_STEP * steps, 2e4 if chain.rates.size <= MOST_SQUARED else 2e5, _BEARABLE * steps / work
             )
-            deviation = math.sqrt(self.variance.value)
             curve = spectrum_of(chain, self._start.value, self.mean.value, deviation, most, tolerance)
         moments = Moments(self.mean, self.variance / self.mean + self.mean, self.variance)
         return PassageTime(

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovflow.analysis.curves import MOST_SQUARED
-from markovflow.analysis.evolution import evolve
+from markovflow.analysis.evolution import ALWAYS_TAKEN, evolve
 from markovflow.analysis.squaring import Squares
 from markovflow.analysis.substitution import Substitution
 from markovflow.analysis.uniformisation import step_cost
@@ -17,8 +16,11 @@ from markovflow.arrays import ROUNDOFF, SAFETY, TINY
 from markovflow.bounded import Bounded
 from markovflow.errors import ConvergenceError
 from markovflow.expectations import total_of
+from markovflow.resources import require_memory
 
-_ALWAYS_SQUARED = 64
+_ALWAYS_SQUARED, _MOST_SQUARED = 64, 4200
+"""The states up to which squaring is the better method, and up to which it is a few minutes' work."""
+
 _MOST_WORK = 2e11
 """Entries visited by a walk of about ten minutes."""
 
@@ -64,17 +66,20 @@ class Onward:
 
         ``relative`` asks for the digits of small probabilities too, which only a small chain can give.
         """
-        chain, spread = self._chain, self._spread
+        chain, fastest = self._chain, float(self._chain.leaving.max())
+        spread = Spread(self._spread.chances, self._spread.slack + TINY * fastest)  # the time may have underflowed
         size, rate_error = chain.rates.size, chain.rate_error + ROUNDOFF  # a longer time is a faster chain
         # By Markov's inequality, each span of e longest means leaves at most 1 / e of what is still on its way.
         spans = math.floor(min(time / (math.e * self._longest * SAFETY), 700)) if self._longest else 700
-        steps = time * float(chain.leaving.max())
+        steps = time * fastest
         work = steps * step_cost(chain.rates)
-        squared = size <= _ALWAYS_SQUARED or (size <= MOST_SQUARED and (relative or work > size**3))
+        stiff = work > size**3 or steps > ALWAYS_TAKEN
+        squared = size <= (_MOST_SQUARED if stiff else _MOST_SQUARED // 4 if relative else _ALWAYS_SQUARED)
         if spans >= (690 if squared else 70):
             return Spread(Bounded((chain.leaving == 0).astype(np.float64), np.zeros(size)), 3 * math.exp(-spans))
         options = []
         if squared:
+            require_memory(96.0 * size**2, f"following {size:,} states through time")
             options.append(Spread(Squares(chain.rates, rate_error).after(spread.chances, time), spread.slack))
             # Fast loops of phases widen the limits. A walk may then do better, if it is not too long.
             if options[0].error <= 2 * spread.error + 100 * aim or work > _MOST_WORK / 100:

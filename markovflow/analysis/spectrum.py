@@ -17,6 +17,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from markovflow import progress
 from markovflow.analysis.substitution import Substitution
@@ -42,7 +43,7 @@ class Spectrum(NamedTuple):
 
     begin: float
     frequency: float
-    terms: np.ndarray[tuple[int], np.dtype[np.complex128]]  # phi(w_k) / (pi k)
+    terms: NDArray[np.complex128]  # phi(w_k) / (pi k)
     error: float
 
     def split(self, time: float) -> tuple[float, float]:
@@ -81,7 +82,7 @@ def spectrum_of(
         count = transform.terms_for(frequency, most_terms, min(_AIM, tolerance))
         if not (left_out := transform.left_out(count * frequency)) <= tolerance:
             return None
-    orders = np.arange(1, count + 1)
+    orders = np.arange(1, count + 1, dtype=np.float64)
     terms = transform.values(frequency * orders) / (math.pi * orders)
     # The modulus of phi is at most 1, and a wave's error comes from its argument and from the sine and cosine.
     waves = (2 * frequency * orders * (begin + 2 * math.pi / frequency) + 40) * ROUNDOFF
@@ -128,16 +129,16 @@ class _Transform:
             count = _LANES * math.ceil(min(1.4 * count, most) / _LANES)
         return count
 
-    def values(self, frequencies: Floats) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
+    def values(self, frequencies: Floats) -> NDArray[np.complex128]:
         """Return the characteristic function."""
-        chain, parts = self._chain, []
+        chain, values = self._chain, np.empty(frequencies.size, np.complex128)
         table = np.empty((chain.rates.size, 2 * _LANES))
-        for lanes in frequencies.reshape(-1, _LANES):
-            progress.report(f"Fourier series: term {_LANES * len(parts):,} of {frequencies.size:,}")
-            _transform(chain.rates, chain.leaving, lanes, table)
-            parts.append(self._weights @ table[self._starts])
-        real, imaginary = np.reshape(parts, (-1, 2, _LANES)).transpose(1, 0, 2)
-        return np.ravel(real + 1j * imaginary)
+        for first in range(0, frequencies.size, _LANES):
+            progress.report(f"Fourier series: term {first:,} of {frequencies.size:,}")
+            _transform(chain.rates, chain.leaving, frequencies[first : first + _LANES], table)
+            means = self._weights @ table[self._starts]
+            values[first : first + _LANES] = means[:_LANES] + 1j * means[_LANES:]
+        return values
 
 
 @kernel

@@ -29,10 +29,6 @@ class _Between(NamedTuple):
     low: Any
     high: Any
 
-    def times(self, other: "_Between", terms: Any) -> "_Between":
-        """Return limits on the matrix product, each of whose entries is a sum of so many terms that are not 0."""
-        return _widened(self.low @ other.low, self.high @ other.high, terms)
-
 
 def _widened(low: Floats, high: Floats, roundings: Any) -> _Between:
     """Allow for so many roundings in each entry, and for underflow. An entry without any is exactly 0."""
@@ -73,7 +69,7 @@ class Squares:
         for bit, matrix in zip(range(count), self._matrices(), strict=False):
             span = math.ldexp(self._length, bit)
             if math.fmod(time, 2 * span) >= span:
-                rows = rows.times(matrix, terms)
+                rows = _widened(rows.low @ matrix.low, rows.high @ matrix.high, terms)
         middle = (rows.low + rows.high) / 2
         return Bounded(middle, np.maximum(rows.high - middle, middle - rows.low) * SAFETY)
 
@@ -89,7 +85,7 @@ class Squares:
     def _matrices(self) -> Iterator[_Between]:
         kept = self._kept
         yield from kept or ()
-        paths = self._reach @ self._reach
+        paths = _square(self._reach)  # the terms of each entry that are not 0
         matrix = kept[-1] if kept else None
         while True:
             progress.report(f"squaring a matrix of {len(paths):,} states")
@@ -99,10 +95,22 @@ class Squares:
                 low, high = self._within_step(_Between(identity, identity), 1.0, _REST * self._moving[:, None])
                 matrix = _tightened(_Between(low, high * self._reach), self._reach.sum(axis=1))
             else:
-                matrix = _tightened(matrix.times(matrix, paths), self._reach.sum(axis=1))
+                matrix = _tightened(_widened(_square(matrix.low), _square(matrix.high), paths), self._reach.sum(axis=1))
             if kept is not None:
                 kept.append(matrix)
             yield matrix
+
+
+def _square(matrix: Floats) -> Floats:
+    """Return the square, in a third of the time if the matrix is triangular."""
+    half = len(matrix) // 2
+    first, second = slice(half), slice(half, None)
+    if half < 128 or matrix[second, first].any():
+        return matrix @ matrix
+    square, corner = np.zeros(matrix.shape), matrix[first, second]
+    square[first, first], square[second, second] = _square(matrix[first, first]), _square(matrix[second, second])
+    square[first, second] = matrix[first, first] @ corner + corner @ matrix[second, second]
+    return square
 
 
 def _tightened(matrix: _Between, terms: Floats) -> _Between:

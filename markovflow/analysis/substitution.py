@@ -186,7 +186,7 @@ def _substitute(
     while done < blocks and work < _STRETCH:
         block = done if forward else blocks - 1 - done
         first, last = edges[block], edges[block + 1]
-        size, entries = last - first, np.int64(matrix.indptr[last] - matrix.indptr[first]) + 1
+        size, entries = last - first, int(np.int64(matrix.indptr[last] - matrix.indptr[first])) + 1
         fits, settled = size <= len(scratch), False
         for _ in range(1 if size == 1 else size**3 // (16 * entries) if fits else _MOST_SWEEPS):
             settled = _relax(matrix, first, last, diagonal, given, values) or size == 1

@@ -125,7 +125,7 @@ def random_network(draw, count):
 def test_random_network_agrees_with_intervals(seed, monkeypatch):
     if seed % 2:  # walk, as on a large chain
         monkeypatch.setattr(onward, "_ALWAYS_SQUARED", 0)
-        monkeypatch.setattr(onward, "MOST_SQUARED", 0)
+        monkeypatch.setattr(onward, "_MOST_SQUARED", 0)
     draw = random.Random(seed)
     count = draw.choice([1, 2, 3, 4, 4])
     check_against_plain([random_time(draw) for _ in range(count)], **random_network(draw, count))
@@ -181,6 +181,12 @@ def test_one_large_stage_meets_the_product_formula():
     assert_within_bound(result, "mean_finishes", [exact(a) - exact(b) for a, b in zip(means, slacks, strict=True)])
 
 
+def test_a_stiff_stage_of_many_states_meets_the_product_formula():
+    result = solve(operation_times=[1e-9] + [0.7] * 7, due_date=3)
+    assert result.measures["on_time_probability"] == pytest.approx((-math.expm1(-3 / 0.7)) ** 7, abs=1e-13)
+    assert result.bounds["on_time_probability"] < 1e-11
+
+
 def test_a_series_adds_up_and_parallel_exponentials_are_harmonic():
     series = solve(operation_times=0.7, fixed_durations=0.1, successors=range(-1, 69), planned_starts=-3)
     assert_within_bound(series, "mean_completion", -3 + 70 * exact(0.8), 1e-9)
@@ -213,7 +219,7 @@ def test_accuracy_and_limits_are_honoured():
     with pytest.raises(mf.StateLimitError, match="side by side"):
         solve(operation_times={"mean": 1, "phases": 3}, planned_starts=range(1000))
     with pytest.raises(mf.ConvergenceError, match="too far apart"):
-        solve(operation_times=[1e-9] + [1] * 10, due_date=3)
+        solve(operation_times=[1e-9] + [1] * 12, due_date=3)
 
 
 def test_analyses_of_one_chain_are_refused():

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 from statistics import fmean
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Calendar(NamedTuple):
 
     def size(self) -> Size:
         """Count the states of all periods. Once an operation is free, its own take the place of its feeders' last."""
-        periods, counts = np.arange(len(self.dates)), {}
+        periods, counts = np.arange(len(self.dates)), dict[int, Any]()
         with np.errstate(over="ignore"):
             for operation in reversed(self.tree.order):
                 upstream = math.prod(counts.pop(feeder) for feeder in self.tree.feeders[operation])

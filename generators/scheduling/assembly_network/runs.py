@@ -45,7 +45,8 @@ class OrderRuns(Replications):
         )
 
     def _run(self, streams: Keys, rows: Floats) -> None:
-        _run(self._plan, streams, *np.empty((2, self._plan.order.size)), rows)
+        starts, waits = np.empty((2, self._plan.order.size))
+        _run(self._plan, streams, starts, waits, rows)
 
     def measures(self, totals: Floats) -> dict[str, Any]:
         means = totals[1:] / totals[0]

@@ -1,5 +1,6 @@
 """How lots are split, and the order in which their sublots enter the shop."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -10,7 +11,7 @@ from markovflow.errors import ModelError
 from markovflow.modeling.checks import entries
 from markovflow.modeling.phase_type import decimal_value
 
-_SLACK = Fraction(1, 10**12)
+_SLACK = 1e-12
 """A relative difference that can only come from rounding in the user's own arithmetic."""
 
 Split = Sequence[tuple[Fraction, int]]
@@ -32,9 +33,9 @@ def split_of(items: int, sublots: int | Sequence[float], place: str) -> Split:
     if isinstance(sublots, int):
         return [(Fraction(items, sublots), sublots)]
     split = [(decimal_value(size), len(list(equal))) for size, equal in groupby(sublots)]
-    total = sum(size * number for size, number in split)
+    total = sum((size * number for size, number in split), Fraction(0))
     whole = all(size.denominator == 1 for size, _ in split)
-    if abs(total - items) > (0 if whole else _SLACK * items):
+    if total != items and (whole or not math.isclose(total, items, rel_tol=_SLACK)):
         raise ModelError(f"{place} adds up to {float(total):.15g}; the sizes must add up to the lot's {items} items")
     return [(size * items / total, number) for size, number in split]
 
