@@ -75,7 +75,7 @@ def solve(
     model, max_states
         As for ``build``.
     tolerance
-        The most that ``error_bound`` may be.
+        The most that ``error_bound`` may be. For a model that ends, its family's page says what is held to it.
     initial
         An index, a state (a tuple) or a distribution (an array). It matters only if the chain has several closed
         classes, and defaults to ``chain.initial``.

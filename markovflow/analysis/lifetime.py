@@ -61,18 +61,17 @@ class Lifetime:
         steps = late * float(chain.leaving.max())
         work, curve = steps * step_cost(chain.rates), None
         if chain.triangular and work > (_BEARABLE if _in_far_tail(levels) else _QUICK) and deviation > 0:
-            most = min(
-                _TERMS_FOR_A_STEP * steps, 2e4 if chain.rates.size <= MOST_SQUARED else 2e5, _BEARABLE * steps / work
-            )
+            most = 2e4 if chain.rates.size <= MOST_SQUARED else 2e5  # a small chain can be squared instead
+            most = min(most, _TERMS_FOR_A_STEP * steps, _BEARABLE / step_cost(chain.rates))
             curve = spectrum_of(chain, self._start.value, self.mean.value, deviation, most, tolerance)
+        passage = Passage(chain.rates, ended, self._start.value, "continuous")
         moments = Moments(self.mean, self.variance / self.mean + self.mean, self.variance)
         return PassageTime(
             probability=1.0,
             mean=self.mean.value,
             variance=self.variance.value,
             bounds={"probability": 0.0, "mean": self.mean.bound, "variance": self.variance.bound},
-            _curve=curve
-            or PassageCurve(Passage(chain.rates, ended, self._start.value, "continuous"), ended, 1, moments),
+            _curve=curve or PassageCurve(passage, ended, 1.0, moments),
             _time="continuous",
             _scale=late,
         )
