@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import reprlib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from markovflow.solution import Solution
@@ -29,12 +29,13 @@ class ConvergenceError(MarkovflowError):
     Attributes
     ----------
     result : Solution or None
-        The best result found. Its bounds hold; they are only wider than was asked for.
+        The best result found (from ``solve_qbd``, one of its own). Its bounds hold; they are only wider than
+        was asked for.
     error_bound : float
         That result's bound.
     """
 
-    def __init__(self, message: str, result: Solution | None = None) -> None:
+    def __init__(self, message: str, result: Solution | Any = None) -> None:
         super().__init__(message)
         self.result = result
         bound = None if result is None else result.error_bound

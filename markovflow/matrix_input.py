@@ -53,7 +53,7 @@ def require_room(size: int, entries: int) -> None:
 def _as_csr(matrix: Any) -> Any:
     """Return a float64 copy with repeats summed and columns sorted."""
     if not sparse.issparse(matrix):
-        matrix = _as_dense(matrix)
+        matrix = as_dense(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ModelError(f"the matrix has shape {matrix.shape}; it must be square, with at least one row")
     if matrix.dtype.kind not in "biuf":
@@ -75,7 +75,8 @@ def _as_csr(matrix: Any) -> Any:
     return result
 
 
-def _as_dense(matrix: Any) -> Any:
+def as_dense(matrix: Any) -> Any:
+    """Return what a user gave as an array, or say why it is none."""
     if np.ma.is_masked(matrix):
         raise ModelError("the matrix has masked entries; say what they are, with .filled(0) for instance")
     try:

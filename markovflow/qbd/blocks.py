@@ -8,7 +8,7 @@ from scipy import sparse
 
 from markovflow.arrays import Floats
 from markovflow.errors import ModelError
-from markovflow.matrix_input import ROW_TOLERANCE, _as_dense
+from markovflow.matrix_input import ROW_TOLERANCE, as_dense
 from markovflow.resources import require_memory
 from markovflow.statespace.description import TimeKind
 
@@ -62,7 +62,7 @@ def _read(name: str, block: Any) -> Any:
         raise ModelError(f"{name} is {'None' if block is None else 'text'}; give a matrix of numbers")
     if not sparse.issparse(block):
         try:
-            block = _as_dense(block)
+            block = as_dense(block)
         except ModelError as error:
             raise ModelError(f"{name}: {error}") from None
         block = block if block.ndim else block.reshape(1, 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -175,7 +175,7 @@ def solve_qbd(
             cure = "the chain is too close to unstable, or its rates are too far apart, for double precision"
         raise ConvergenceError(
             f"the best proven error bound is {result.error_bound:.2g}, above the tolerance {tolerance:g}; {cure}",
-            cast(Any, result),
+            result,
         )
     return result
 

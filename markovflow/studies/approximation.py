@@ -77,7 +77,7 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     model
         A family's model, a dict or a file's path, as for ``solve``.
     name
-        One of the family's approximations. docs/approximations.md describes them.
+        One of the family's approximations. docs/approximations.md lists them.
     tolerance, max_iterations
         Stop when an iteration changes no parameter by more than this share, or give up after so many. The tolerance
         says nothing about the distance from the exact values.

@@ -2,6 +2,7 @@ import json
 import math
 import pickle
 import random
+import re
 import subprocess
 import sys
 
@@ -72,7 +73,7 @@ def test_reference_case_is_met(case):
     result = mf.approximate(case["model"], case["approximation"])
     if case.get("reproduced", True):
         assert_meets(result, case)
-    else:  # as near as docs/approximations.md says
+    else:  # as near as the family's page says
         for name, printed in case["expect"].items():
             np.testing.assert_allclose(result[name], printed, rtol=0.002 if case["approximation"] == "cmt" else 0.02)
 
@@ -239,12 +240,13 @@ def test_the_command_prints_unproven_values_and_json(run):
 
 
 def test_every_approximation_is_listed_and_documented(run):
-    listed, page = run("models")[1], (ROOT / "docs" / "approximations.md").read_text(encoding="utf-8")
+    listed, index = run("models")[1], (ROOT / "docs" / "approximations.md").read_text(encoding="utf-8")
     for family in family_names():
         for name in find_family(family)._approximations:
             assert name in listed
             assert name in run("new", family)[1]
-            assert f"## `{name}`" in page
+            (page,) = re.findall(rf"\| `{family}` \| \[`{name}`\]\((.*)#{name}\)", index)
+            assert f"## `{name}`" in (ROOT / "docs" / page).read_text(encoding="utf-8")
 
 
 def test_a_family_loads_no_approximation():

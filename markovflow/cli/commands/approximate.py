@@ -1,6 +1,7 @@
 """Print a model's measures by a published approximation, without error bounds."""
 
 import argparse
+from typing import Any
 
 from markovflow import __version__
 from markovflow.cli.model_options import source_of
@@ -33,7 +34,7 @@ def run(options: argparse.Namespace) -> None:
     with showing_progress():
         result = approximate(model, options.name, tolerance=options.tolerance, max_iterations=options.max_iterations)
     if options.json:
-        report = {"version": __version__, "model": model.to_dict(), "approximation": result.name}
+        report: dict[str, Any] = {"version": __version__, "model": model.to_dict(), "approximation": result.name}
         report |= {"iterations": result.iterations, "measures": result.measures}
         print(dumps(report | ({"plan": result.plan} if result.plan else {})))
     else:
