@@ -12,7 +12,7 @@ from scipy import integrate
 from support import ROOT, assert_agree, assert_meets, assert_within_bound, cases
 
 import markovflow as mf
-from markovflow.analysis import onward
+from markovflow.analysis.endings import onward
 from markovflow.generators import AssemblyNetwork
 
 EXAMPLE = ROOT / "examples" / "assembly_network.toml"

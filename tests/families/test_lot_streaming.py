@@ -12,7 +12,7 @@ from scipy import stats
 from support import ROOT, assert_agree, assert_meets, assert_within_bound, cases
 
 import markovflow as mf
-from markovflow.analysis import lifetime
+from markovflow.analysis.endings import lifetime
 from markovflow.cli import main
 from markovflow.generators import LotStreaming
 

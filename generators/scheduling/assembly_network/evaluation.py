@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from markovflow.accuracy import Accuracy
-from markovflow.analysis.onward import Onward, Spread
-from markovflow.analysis.substitution import Substitution
+from markovflow.analysis.endings.onward import Onward, Spread
+from markovflow.analysis.endings.substitution import Substitution
 from markovflow.api import explore_family
 from markovflow.bounded import Bounded
 from markovflow.errors import ConvergenceError

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovflow.accuracy import Accuracy
-from markovflow.analysis.lifetime import Lifetime
+from markovflow.analysis.endings.lifetime import Lifetime
 from markovflow.analysis.selection import start_of
-from markovflow.analysis.spectrum import Spectrum
-from markovflow.analysis.substitution import Substitution
+from markovflow.analysis.endings.spectrum import Spectrum
+from markovflow.analysis.endings.substitution import Substitution
 from markovflow.api import explore_family
 from markovflow.arrays import ROUNDOFF, SAFETY
 from markovflow.bounded import Bounded

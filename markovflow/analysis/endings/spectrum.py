@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovflow import progress
-from markovflow.analysis.substitution import Substitution
+from markovflow.analysis.endings.substitution import Substitution
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.bounded import Bounded
 from markovflow.compiler import kernel
