@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from markovflow.chain import Chain
-from markovflow.errors import ConvergenceError, ModelError, show, suggest
+from markovflow.errors import ConvergenceError, ModelError, show
 from markovflow.expectations import distortion_of
 from markovflow.modeling.family import Family, measures_of
+from markovflow.modeling.synonyms import chosen_measures
 from markovflow.solution import Solution
 from markovflow.solvers.estimate import LEAST_RELATIVE, Goal
 
@@ -53,18 +54,16 @@ class Accuracy:
         floor = max(distortion_of(chain._rate_error, chain.size) / 4, 1e-16)
         return Goal(required, min(required, max(required / max(reach / 1.5, 1.0), floor)))
 
-    def check_names(self, model: Family | Chain) -> None:
-        """Raise a ``ModelError`` if a relative tolerance is asked of measures that the model does not have."""
+    def for_model(self, model: Family | Chain) -> Accuracy:
+        """Return the same with the model's own names for the measures, all of which it must have."""
         if self.relative_tolerance is None:
-            return
+            return self
         family = model.model if isinstance(model, Chain) else model
         rewards = model._rewards() if isinstance(model, Chain) else None
         known = [measure.name for measure in measures_of(family)] if family else list(rewards.places if rewards else ())
         if not known:
             raise ModelError("relative_tolerance applies to measures, and this chain has none; use tolerance")
-        for name in self.measures or ():
-            if name not in known:
-                raise ModelError(f"measures has the unknown name {show(name)}; {suggest(name, known)}")
+        return self if self.measures is None else replace(self, measures=tuple(chosen_measures(self.measures, known)))
 
     def approve(self, solution: Solution) -> Solution:
         """Return a finished solution, unless a measure that refinement cannot reach lacks its relative tolerance."""

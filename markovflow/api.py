@@ -104,7 +104,7 @@ def solve(
     accuracy = Accuracy.of(tolerance, relative_tolerance, measures)
     method = checks.choice(*map(checks.plain_name, METHODS))(method, "method").replace("_", "-")
     model = resolve(model)
-    accuracy.check_names(model)
+    accuracy = accuracy.for_model(model)
     if checks.flag(exact, "exact"):
         from markovflow.analysis.exact import check_solvable, solve_exactly
 

@@ -16,6 +16,7 @@ from markovflow.chain import Chain
 from markovflow.errors import ModelError, show
 from markovflow.expectations import Weights
 from markovflow.modeling.family import Family, measures_from, no_long_run
+from markovflow.modeling.synonyms import Measures
 
 if TYPE_CHECKING:
     from markovflow.analysis.passage import PassageTime
@@ -169,7 +170,7 @@ def with_measures(solution: Solution, results: Mapping[str, Any]) -> Solution:
     bounds = {name: result.bound for name, result in proven.items()}
     return replace(
         solution,
-        measures=solution.measures | values,
-        bounds=solution.bounds | bounds,
+        measures=Measures(solution.measures | values),
+        bounds=Measures(solution.bounds | bounds),
         passage_times=solution.passage_times | times,
     )

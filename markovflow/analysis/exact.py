@@ -20,6 +20,7 @@ from markovflow.chain import Chain, Initial
 from markovflow.errors import ModelError, StateLimitError
 from markovflow.expectations import Weights
 from markovflow.modeling.family import Family, measures_from, no_long_run
+from markovflow.modeling.synonyms import Measures
 from markovflow.resources import memory_guard, require_memory
 from markovflow.solution import Expectation, Marginal, Solution, measure
 from markovflow.solvers.classes import TRANSIENT, Classes
@@ -76,6 +77,11 @@ def check_solvable(model: Family | Chain) -> None:
     family = model.model if isinstance(model, Chain) else model
     if family is not None and family._ends:
         raise ModelError(f"exact gives long-run fractions, but {no_long_run(family)}; solve it in doubles, with bounds")
+    if family is not None and family._is_cut():
+        raise ModelError(
+            f"exact needs a finite chain, but that of this {family.family} model is cut from an endless one; "
+            "solve it in doubles, whose bounds cover the cut"
+        )
     flint()
     if isinstance(model, Family):
         if not model._is_stationary():
@@ -116,8 +122,8 @@ def solve_exactly(chain: Chain, initial: Initial | None) -> ExactSolution:
     zeros = {name: np.zeros(len(value)) if np.ndim(value) else 0.0 for name, value in measures.items()}
     return ExactSolution(
         method="exact",
-        measures=measures,
-        bounds={} if read.doubtful else zeros,
+        measures=Measures(measures),
+        bounds={} if read.doubtful else Measures(zeros),
         distribution=distribution,
         error_bound=0.0,
         chain=chain,

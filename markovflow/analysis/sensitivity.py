@@ -24,6 +24,7 @@ from markovflow.errors import ModelError, show, suggest
 from markovflow.io.table import aligned, proven_digits, rounded_up
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family, Measure, measures_of
+from markovflow.modeling.synonyms import own_measure
 from markovflow.resources import memory_guard
 from markovflow.sources import Model, resolve
 
@@ -146,7 +147,8 @@ def _selector(model: Family, measure: Any) -> tuple[Measure, Selector]:
     parts = re.fullmatch(r"([^\[\]]+)(?:\[(\d{1,9})\])?", measure.strip()) if isinstance(measure, str) else None
     if parts is None:
         raise ModelError(f"measure is {show(measure)}; give a name or an entry, such as throughput or buffer_levels[0]")
-    name, known = checks.plain_name(parts[1]), {measure.name: measure for measure in measures_of(model)}
+    known = {measure.name: measure for measure in measures_of(model)}
+    name = own_measure(checks.plain_name(parts[1]), known)
     if name not in known:
         if any(other.name == name for other in model._measures):
             raise ModelError(f"{name} is not a measure with these parameters; see `markovflow new {model.family}`")

@@ -17,9 +17,10 @@ from markovflow.api import build
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.bounded import Bounded
 from markovflow.chain import Chain, Initial
-from markovflow.errors import ConvergenceError, ModelError, show, suggest
+from markovflow.errors import ConvergenceError, ModelError
 from markovflow.expectations import distortion_of
 from markovflow.modeling.family import measures_from
+from markovflow.modeling.synonyms import Measures, chosen_measures
 from markovflow.resources import memory_guard
 from markovflow.sources import Model
 from markovflow.statespace.description import TimeKind
@@ -67,11 +68,8 @@ class Transient:
 
     def _chosen(self, measures: Iterable[str] | None) -> list[str]:
         """Check a user's choice of measures."""
-        names = list(self.accumulated if measures is None else [measures] if isinstance(measures, str) else measures)
-        for name in names:
-            if name not in self.measures:
-                raise ModelError(f"measures has the unknown name {show(name)}; {suggest(name, self.measures)}")
-        return names
+        names = self.accumulated if measures is None else [measures] if isinstance(measures, str) else measures
+        return chosen_measures(names, self.measures)
 
     def __repr__(self) -> str:
         return f"<Transient: {self.times.size:,} times, {self.chain.size:,} states, error {self.error_bound:.1e}>"
@@ -132,10 +130,10 @@ def transient(
         distributions=course.distributions,
         error_bound=error_bound,
         occupancies=course.occupancies,
-        measures={name: series.value for name, series in now.items()},
-        bounds={name: series.bound for name, series in now.items()},
-        accumulated={name: series.value for name, series in so_far.items()},
-        accumulated_bounds={name: series.bound for name, series in so_far.items()},
+        measures=Measures({name: series.value for name, series in now.items()}),
+        bounds=Measures({name: series.bound for name, series in now.items()}),
+        accumulated=Measures({name: series.value for name, series in so_far.items()}),
+        accumulated_bounds=Measures({name: series.bound for name, series in so_far.items()}),
         chain=chain,
     )
 

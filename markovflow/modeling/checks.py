@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from markovflow.errors import ModelError, show, suggest
+from markovflow.modeling.synonyms import own_key
 
 Check = Callable[[Any, str], Any]
 
@@ -144,14 +145,14 @@ def spread(value: Any, count: int, place: str, each: str) -> tuple[Any, ...]:
 
 
 def known_keys(table: Mapping[Any, Any], known: Iterable[str], place: str) -> dict[str, Any]:
-    """Return a table with its keys in their plain spelling, all of which must be known and appear once."""
+    """Return a table by its plain keys. Each must be known, or a synonym of a known one, and appear once."""
     names, result = list(known), {}
     for key, value in table.items():
-        name = plain_name(key)
+        name = own_key(plain_name(key), names)
         if name not in names:
             raise ModelError(f"{place} has the unknown key {show(key)}; {suggest(name, names)}")
         if name in result:
-            raise ModelError(f"{place} has the key {name!r} twice, in different spellings; keep one")
+            raise ModelError(f"{place} has the key {name!r} twice, in different spellings or by a synonym; keep one")
         result[name] = value
     return result
 

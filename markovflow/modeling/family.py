@@ -108,6 +108,10 @@ class Family(ABC):
         """Return the measures that take more than means, each ``Bounded`` if it is proven."""
         return {}
 
+    def _is_cut(self) -> bool:
+        """Return whether the chain stands for an endless one. ``_further_measures`` must then widen the bounds."""
+        return False
+
     def _scale_of(self, key: str) -> float | None:
         """Return a change that matters in a key whose own size says nothing of that, such as a date."""
         return None

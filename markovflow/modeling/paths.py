@@ -6,6 +6,7 @@ from typing import Any
 
 from markovflow.errors import ModelError, show
 from markovflow.modeling.checks import entries, plain_name
+from markovflow.modeling.synonyms import own_key
 
 _PATH = re.compile(r"[A-Za-z_][\w-]*(?:\[\d{1,9}\]|\.[A-Za-z_]\w*)*")
 _STEP = re.compile(r"\[(\d+)\]|([\w-]+)")
@@ -32,7 +33,8 @@ def with_value(table: Mapping[str, Any], path: str, value: Any) -> dict[str, Any
             holder = {"mean": holder}
         if not isinstance(holder, Mapping | None):
             raise ModelError(f"cannot set {path}: {place} is {show(holder)}, not a table; name an entry: {place}[0]")
-        key = next((key for key in holder or {} if plain_name(key) == step), step)
+        spellings = {plain_name(key): key for key in holder or {}}
+        key = spellings.get(own_key(step, spellings), step)
         return {**(holder or {}), key: replaced((holder or {}).get(key), depth + 1)}
 
     result: dict[str, Any] = replaced(table, 0)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from markovflow.errors import ModelError, show, suggest
+from markovflow.modeling.synonyms import own_measure
 from markovflow.plots import canvas
 from markovflow.plots.sweep import axis_key, mark_axis, positions
 from markovflow.studies.rows import PARAMETER, RELATIVE_ERROR, Row, bare_name, names_of
@@ -17,7 +18,11 @@ if TYPE_CHECKING:
 
 def plot_comparison(result: Comparison, path: canvas.Destination, x: str | None, measures: Iterable[str] | None) -> Any:
     """Draw a panel for each measure, with a dot for each number compared."""
-    names = list(result.measures) if measures is None else names_of(measures)
+    names = (
+        list(result.measures)
+        if measures is None
+        else [own_measure(name, result.measures) for name in names_of(measures)]
+    )
     for name in names:
         if name not in result.measures:
             raise ModelError(f"the measure {show(name)} was not compared; {suggest(name, result.measures)}")

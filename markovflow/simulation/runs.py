@@ -10,6 +10,7 @@ from typing import Any
 from markovflow.chain import Chain
 from markovflow.errors import ConvergenceError, ModelError, show
 from markovflow.modeling import checks
+from markovflow.modeling.synonyms import Measures
 from markovflow.resources import memory_guard
 from markovflow.simulation.batches import LEAST, MOST_WORK, ROUNDING, WARM_UP, Batches, shares
 from markovflow.simulation.diagnosis import doubts, listed, rarities
@@ -105,8 +106,8 @@ def checked_options(jobs: Any, precision: Any, seed: Any) -> tuple[int | None, f
 def _result(batches: Batches, seed: int) -> tuple[Simulation, list[str]]:
     (measures, widths), reasons = batches.estimates(), doubts(batches)
     return Simulation(
-        measures=measures,
-        half_widths=widths,
+        measures=Measures(measures),
+        half_widths=Measures(widths),
         jobs=sum(batches.sizes[WARM_UP:]),
         seed=seed,
         warnings=(*reasons, *rarities(batches)),

@@ -11,6 +11,7 @@ from markovflow.modeling import checks
 from markovflow.modeling.family import Family, measures_of, plain_data
 from markovflow.modeling.fixed_point import Run
 from markovflow.modeling.registry import family_names, find_approximation, find_family
+from markovflow.modeling.synonyms import Measures
 from markovflow.resources import memory_guard
 from markovflow.sources import Model, resolve
 
@@ -44,7 +45,7 @@ class Approximation(Mapping[str, Any]):
 
     @property
     def measures(self) -> dict[str, Any]:
-        return dict(self)
+        return Measures(self)
 
     def __getitem__(self, name: str) -> Any:
         value = self._values[name]
@@ -110,7 +111,8 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     if not all(np.isfinite(value).all() for value in values.values()):
         raise run.failure("its measures are not finite")
     chosen = {key: plain_data(getattr(planned, key)) for key in plan or ()}
-    return Approximation(run.name, iterations, chosen, planned, {key: value.tolist() for key, value in values.items()})
+    listed = Measures({key: value.tolist() for key, value in values.items()})
+    return Approximation(run.name, iterations, chosen, planned, listed)
 
 
 def family_of(model: Model) -> Family:

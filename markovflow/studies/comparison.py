@@ -17,6 +17,7 @@ from markovflow.extras import require
 from markovflow.io.row_tables import cell_text, latex_table, saved
 from markovflow.io.table import aligned
 from markovflow.modeling.family import Family, measures_of
+from markovflow.modeling.synonyms import Measures, own_measure
 from markovflow.progress import report
 from markovflow.studies.approximation import Approximation, approximate
 from markovflow.studies.evaluation import Settings, flat, message_of
@@ -258,14 +259,20 @@ def _guesses(
 
 def _checked(answer: Any, model: Any, names: list[str] | None) -> dict[str, float]:
     """Return what an approximation has answered, as a number for each key."""
-    answer = getattr(answer, "measures", answer)
+    is_published, answer = isinstance(answer, Approximation), getattr(answer, "measures", answer)
     if not isinstance(answer, Mapping):
         answer = {names[0] if names and len(names) == 1 else "throughput": answer}
     known = [measure.name for measure in measures_of(model)] if isinstance(model, Family) else list(answer)
+    answer = {own_measure(name, set(known) - set(answer)): answer[name] for name in answer}
+    names = names and [own_measure(name, answer) for name in names]
     for name in names or ():
         if name not in answer:
             raise ModelError(f"it does not return {show(name)}; {suggest(name, map(str, answer))}")
     chosen = names or [name for name in answer if bare_name(str(name)) in known] or list(answer)
+    if is_published and not any(name in known for name in answer):
+        raise ModelError(
+            f"it gives {', '.join(answer)}, and estimates no measure of the model; run it with approximate"
+        )
     if not chosen:
         raise ModelError("it returns no measure; return, say, {'throughput': 0.8}")
     for name in chosen:
@@ -310,7 +317,7 @@ def _errors(rows: Sweep, points: Sequence[Point]) -> dict[str, Errors]:
                 )
             )
             found.setdefault(bare_name(key), []).append(case)
-    return {name: _statistics(cases) for name, cases in found.items()}
+    return Measures({name: _statistics(cases) for name, cases in found.items()})
 
 
 def _statistics(found: list[Case | None]) -> Errors:

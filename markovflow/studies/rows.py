@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from markovflow.errors import ModelError, show, suggest
+from markovflow.modeling.synonyms import own_measure
 
 PARAMETER, BOUND, APPROXIMATE, RELATIVE_ERROR = "parameter.", "bound.", "approximate.", "relative_error."
 HALF_WIDTH, SIMULATED = "half_width.", "simulated"
@@ -31,11 +32,13 @@ class Row(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key in self._cells or not isinstance(key, str):
             return self._cells[key]
-        entries = list(itertools.takewhile(self._cells.__contains__, (f"{key}[{i}]" for i in itertools.count())))
-        if entries and not key.startswith(PARAMETER):
-            return np.array([self._cells[entry] for entry in entries])
-        entry = _ENTRY.fullmatch(key)
-        if entry and key.startswith(PARAMETER):
+        if not key.startswith(PARAMETER):
+            if (own := own_measure(key, self._cells)) != key:
+                return self._cells[own]
+            names = (own_measure(f"{key}[{i}]", self._cells) for i in itertools.count())
+            if entries := list(itertools.takewhile(self._cells.__contains__, names)):
+                return np.array([self._cells[entry] for entry in entries])
+        elif entry := _ENTRY.fullmatch(key):
             holder = self.get(entry[1])
             if isinstance(holder, list) and int(entry[2]) < len(holder):
                 return holder[int(entry[2])]
@@ -92,7 +95,8 @@ def measure_columns(columns: Iterable[str], measures: Any) -> list[str]:
         return ([column for column in known if bare_name(column) == column] or known)[:3]
     chosen = []
     for name in names_of(measures) if known else ():
-        found = [column for column in known if name in (column, bare_name(column))]
+        own = own_measure(name, {*known, *map(bare_name, known)})
+        found = [column for column in known if own in (column, bare_name(column))]
         if not found:
             raise ModelError(f"there is no measure {show(name)}; {suggest(name, dict.fromkeys(map(bare_name, known)))}")
         chosen += found

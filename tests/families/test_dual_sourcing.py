@@ -135,9 +135,10 @@ def test_bounds_cover_both_cuts_at_once(rate, allowed):
     assert_within_bound(result, "service_level", 1 - load, allowed)
 
 
-def test_a_cut_chain_in_fractions_claims_no_proof():
+def test_fractions_are_refused_for_a_cut_chain():
     for demand in ({"demand_probabilities": [0.7, 0.2, 0.1]}, {"demand_rate": 0.001}):
-        assert mf.solve(DualSourcing(**demand, capacity=1, base_stock=2), exact=True).bounds == {}
+        with pytest.raises(mf.ModelError, match="cut from an endless one"):
+            mf.solve(DualSourcing(**demand, capacity=1, base_stock=2), exact=True)
     ample = mf.solve(DualSourcing(demand_probabilities=[0.7, 0.2, 0.1], capacity=2, base_stock=1), exact=True)
     assert (ample.measures["mean_backlog"], ample.bounds["mean_backlog"]) == (Fraction(1, 10), 0)
 

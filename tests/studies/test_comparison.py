@@ -1,5 +1,6 @@
 """Errors against closed forms: two equal exponential machines with b places make (b + 2) / (b + 3)."""
 
+import json
 import math
 
 import pytest
@@ -73,3 +74,23 @@ def test_an_approximation_by_name():
     assert result.measures["throughput"].worst_error < 1e-9
     with pytest.raises(mf.ModelError, match="synchronous_line"):
         mf.compare(LINES, "ddx")
+
+
+def test_a_method_that_chooses_a_plan_is_compared_with_that_plan(run, tmp_path):
+    # By Johnson's rule the second lot goes first. The makespan is then X1 + max(X2, X3) + X4, with means 1, 3, 3 and 1.
+    shop = {"model": "lot_streaming", "processing_times": [[3, 1], [1, 3]], "lot_sizes": 1}
+    result = mf.compare(shop, "johnson")
+    (case,) = result.measures["mean_makespan"].worst_cases
+    assert (case.model.sequence, case.approximate, case.exact) == ((1, 0), 5, pytest.approx(6.5))
+    assert "with the plan that the method chose" in repr(result)
+    (tmp_path / "shop.json").write_text(json.dumps(shop))
+    assert json.loads(run("approximate", tmp_path / "shop.json", "johnson", "--json")[1])["plan"] == {
+        "sequence": [1, 0]
+    }
+    assert "plan: sequence = [1, 0]" in run("approximate", tmp_path / "shop.json", "johnson")[1]
+
+
+def test_a_method_that_estimates_no_measure_is_refused():
+    line = {"model": "conwip_line", "processing_times": [[1, 5, 2], [3, 5, 1]], "cards": 2}
+    with pytest.raises(mf.ModelError, match="estimates no measure of the model"):
+        mf.compare(line, "return_time_bound")

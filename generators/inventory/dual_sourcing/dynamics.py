@@ -24,7 +24,6 @@ class Firm(NamedTuple):
     making_cost: float
     buying_cost: float
     holding_cost: float
-    cut: float  # no kernel reads it; in a cut chain it is near no fraction, so that exact=True claims no proof
 
 
 class Rewards(NamedTuple):

@@ -27,7 +27,7 @@ from markovflow.statespace.description import Description, Size
 from markovflow.statespace.packing import Variable
 
 from . import dynamics
-from .cuts import NEGLIGIBLE, Cut, cut_of
+from .cuts import Cut, cut_of
 from .demand import Demand, Listed, Poisson, precisely
 from .requirements import check_work, requirements_of, rule_of
 
@@ -231,6 +231,9 @@ class DualSourcing(Family):
     def _cut(self) -> Cut:
         return cut_of(self._demand, self._rule.largest_lot, self._rule.depth)
 
+    def _is_cut(self) -> bool:
+        return self._cut.error > 0
+
     def _estimate(self) -> Size:
         (sizes, depth, _), lot = self._cut, self._rule.largest_lot
         if sizes[-1] <= lot or depth == 0:
@@ -243,7 +246,7 @@ class DualSourcing(Family):
         return Size(states + (sizes[0] > 0), len(sizes))
 
     def _describe(self) -> Description:
-        rule, (sizes, depth, error) = self._rule, self._cut
+        rule, (sizes, depth, _) = self._rule, self._cut
         probabilities = self._demand.probabilities(sizes)
         return Description(
             variables=[Variable("net_stock", rule.base_stock, rule.base_stock - depth - sizes[-1])],
@@ -261,7 +264,6 @@ class DualSourcing(Family):
                 making_cost=self.making_cost,
                 buying_cost=self.buying_cost,
                 holding_cost=self.holding_cost,
-                cut=NEGLIGIBLE if error else 0.0,
             ),
             transitions=dynamics.transitions,
             rewards=dynamics.rewards,

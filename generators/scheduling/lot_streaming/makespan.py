@@ -8,9 +8,9 @@ import numpy as np
 
 from markovflow.accuracy import Accuracy
 from markovflow.analysis.endings.lifetime import Lifetime
-from markovflow.analysis.selection import start_of
 from markovflow.analysis.endings.spectrum import Spectrum
 from markovflow.analysis.endings.substitution import Substitution
+from markovflow.analysis.selection import start_of
 from markovflow.api import explore_family
 from markovflow.arrays import ROUNDOFF, SAFETY
 from markovflow.bounded import Bounded

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from markovflow.analysis.curves import MOST_SQUARED, PassageCurve
-from markovflow.analysis.moments import Moments, Passage
-from markovflow.analysis.passage import PassageTime
 from markovflow.analysis.endings.spectrum import Spectrum, spectrum_of
 from markovflow.analysis.endings.squaring import Squares
 from markovflow.analysis.endings.substitution import Substitution
+from markovflow.analysis.moments import Moments, Passage
+from markovflow.analysis.passage import PassageTime
 from markovflow.analysis.uniformisation import step_cost
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.bounded import Bounded

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovflow.analysis.evolution import ALWAYS_TAKEN, evolve
 from markovflow.analysis.endings.squaring import Squares
 from markovflow.analysis.endings.substitution import Substitution
+from markovflow.analysis.evolution import ALWAYS_TAKEN, evolve
 from markovflow.analysis.uniformisation import step_cost
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY
 from markovflow.bounded import Bounded

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 from markovflow.cli import study_options as shared
-from markovflow.errors import MarkovflowError, ModelError, show, suggest
+from markovflow.errors import MarkovflowError, ModelError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,11 +38,10 @@ def run(options: argparse.Namespace) -> None:
 def _check_measures(models: Any, names: list[str]) -> None:
     """Refuse a misspelt measure before the work, not after it."""
     from markovflow.modeling.registry import find_family
+    from markovflow.modeling.synonyms import chosen_measures
     from markovflow.studies.rows import bare_name
 
     if names and all("model" in model.table and "model" not in model.grid for model in models):
         families = (find_family(model.table["model"]) for model in models)
         known = dict.fromkeys(measure.name for family in families for measure in family._measures)
-        for name in names:
-            if bare_name(name) not in known:
-                raise ModelError(f"--measures has the unknown name {show(name)}; {suggest(name, known)}")
+        chosen_measures(map(bare_name, names), known, "--measures")
