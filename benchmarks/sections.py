@@ -142,6 +142,25 @@ def scale() -> Iterator[str]:
         yield _row(name, f"{run['states']:,}", f"{count:,}", run["method"], *costs)
 
 
+def families() -> Iterator[str]:
+    """Other families"""
+    import markovflow as mf
+    from benchmarks.families import models, timing
+
+    yield "The peer here is our own flow line. A time is processor time on all cores, the least of three runs, for"
+    yield "building and solving a model of `benchmarks/families.py`."
+    yield ""
+    yield from _header("family", "states", "transitions", "time", "a transition", "times the flow line's")
+    peer = None
+    for little, model in zip(models(large=False), models(large=True), strict=True):
+        mf.solve(little)
+        run = timing(model)
+        cost = 1e9 * run.seconds / run.transitions
+        peer = peer or cost
+        figures = (f"{run.seconds:.1f} s", f"{cost:.0f} ns", f"{cost / peer:.2f}")
+        yield _row(f"`{model['model']}`", f"{run.states:,}", f"{run.transitions:,}", *figures)
+
+
 def bandwidth() -> Iterator[str]:
     """Memory bandwidth"""
     run = measure("bandwidth", _line(8, 8), OUR_LIMIT)
@@ -180,4 +199,4 @@ def small() -> Iterator[str]:
     )
 
 
-SECTIONS = {section.__name__: section for section in (storm, others, scipy, scale, bandwidth, small)}
+SECTIONS = {section.__name__: section for section in (storm, others, scipy, scale, families, bandwidth, small)}
