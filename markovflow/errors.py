@@ -43,11 +43,12 @@ class ConvergenceError(MarkovflowError):
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """Return the cure for an unknown name: the nearest known one, or else all of them."""
+    """Return the cure for an unknown name: the few that have it as a word, or the nearest, or else all."""
     names = list(known)
-    nearest = difflib.get_close_matches(str(word)[:100].lower(), names, n=1)
+    whole = [name for name in names if word in name.split("_")]
+    nearest = whole if 1 < len(whole) <= 4 else difflib.get_close_matches(str(word)[:100].lower(), names, n=1)
     if nearest:
-        return f"did you mean {nearest[0]!r}?"
+        return f"did you mean {' or '.join(map(repr, nearest))}?"
     return f"choose from {', '.join(names[:40])}{', ...' * (len(names) > 40)}" if names else "there are none"
 
 

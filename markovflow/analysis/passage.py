@@ -27,6 +27,8 @@ from markovflow.sources import Model
 from markovflow.sparse import Rates
 from markovflow.statespace.description import TimeKind
 
+_LONGEST_IN_A_CUT_CHAIN = 1e9
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PassageTime:
@@ -128,7 +130,13 @@ def passage_time(
     chain = build(model, max_states=max_states)
     start, start_error = start_of(chain, initial)
     with memory_guard():
-        return passage_of(chain._rates, chain.time, states_in(chain, target), start, chain._rate_error, start_error)
+        result = passage_of(chain._rates, chain.time, states_in(chain, target), start, chain._rate_error, start_error)
+    if chain.model is not None and chain.model._is_cut() and not result.mean <= _LONGEST_IN_A_CUT_CHAIN:
+        raise ModelError(
+            f"this {chain.model.family} model's chain is cut from an endless one, and reaches the target never or so "
+            f"seldom that the cut matters; choose a target with a mean time below {_LONGEST_IN_A_CUT_CHAIN:g}"
+        )
+    return result
 
 
 def passage_of(

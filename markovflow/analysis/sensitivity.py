@@ -152,7 +152,8 @@ def _selector(model: Family, measure: Any) -> tuple[Measure, Selector]:
     if name not in known:
         if any(other.name == name for other in model._measures):
             raise ModelError(f"{name} is not a measure with these parameters; see `markovflow new {model.family}`")
-        raise ModelError(f"the model has no measure {show(parts[1])}; {suggest(name, known)}")
+        cure = f"give measure (--measure), one of {', '.join(known)}" if name == "throughput" else suggest(name, known)
+        raise ModelError(f"the model has no measure {show(parts[1])}; {cure}")
 
     def select(measures: dict[str, Any]) -> Any:
         if name not in measures:

@@ -95,7 +95,8 @@ def print_table(chain: Chain, note: str, rows: Iterable[Sequence[str]]) -> None:
     from markovflow.io.table import aligned
 
     name = chain.model.family if chain.model else "chain"
-    print(f"{name}: {chain.size:,} states, {chain.transitions:,} transitions\n{note}\n")
+    cut = "; cut from an endless chain, which the bounds leave out" * bool(chain.model and chain.model._is_cut())
+    print(f"{name}: {chain.size:,} states, {chain.transitions:,} transitions{cut}\n{note}\n")
     print("\n".join(aligned(list(rows))))
 
 

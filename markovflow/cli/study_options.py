@@ -61,7 +61,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
 def source_in(file: str, options: argparse.Namespace) -> Source:
     """Return the model and the grid in a file. --set changes the model, and takes the place of the grid's values."""
     from markovflow.io.model_file import naming, parse_value
-    from markovflow.modeling.paths import with_value
+    from markovflow.modeling.paths import plain_path, with_value
     from markovflow.studies.grids import by_path
     from markovflow.studies.points import source_of
 
@@ -73,13 +73,14 @@ def source_in(file: str, options: argparse.Namespace) -> Source:
             if not table:
                 raise ModelError(f"{file} holds a chain, which has no parameters to change")
             table = with_value(table, path, parse_value(text))
-            grid.pop(path, None)
+            grid = {key: values for key, values in grid.items() if plain_path(key) != plain_path(path)}
     return source._replace(table=table, grid=grid, original=None if options.set else source.original)
 
 
 def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the models, and the arguments of ``sweep`` and ``compare`` that choose and store the points."""
     from markovflow.io.model_file import naming, parse_value
+    from markovflow.modeling.paths import plain_path
     from markovflow.plots.canvas import check_destination
 
     if options.csv and options.json:
@@ -91,7 +92,9 @@ def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
         if len(dict(flags)) < len(flags):
             raise ModelError("a key is given twice; list all its values at once, as in policy=LQ,SQ")
     sources = [source_in(file, options) for file in options.files]
-    models = [source._replace(grid=source.grid | dict(flags)) for source in sources]
+    spellings = {plain_path(path): path for path, _ in flags}
+    grids = ({spellings.get(plain_path(key), key): values for key, values in each.grid.items()} for each in sources)
+    models = [source._replace(grid=grid | dict(flags)) for source, grid in zip(sources, grids, strict=True)]
     simulate: Any = options.simulate is not None
     if options.simulate:
         with naming("--simulate"):

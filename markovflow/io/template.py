@@ -8,8 +8,9 @@ from typing import Any
 from markovflow.modeling.family import Family
 
 _TIMES = (
-    "A time is a mean (exponential), {rate = 2}, {mean = 1, phases = 3} (Erlang), {mean = 1, scv = 2}, "
-    "{rates = [3, 1], advance = [0.4]} (Coxian), or {initial = [...], generator = [[...]]}. Indices start at 0."
+    "Unless its key says less, a time is a mean (exponential), {rate = 2}, {mean = 1, phases = 3} (Erlang), "
+    "{mean = 1, scv = 2}, {rates = [3, 1], advance = [0.4]} (Coxian), or {initial = [...], generator = [[...]]}. "
+    "Indices start at 0."
 )
 
 

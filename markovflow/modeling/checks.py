@@ -31,7 +31,7 @@ def number(value: Any, place: str) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
-        cure = "a number, without quotes" if isinstance(value, str) else "a number"
+        cure = "a number, without quotes" if isinstance(value, str) and any(map(str.isdigit, value)) else "a number"
         raise ModelError(f"{place} is {show(value)}; give {cure}")
     try:
         result = float(value)
@@ -145,12 +145,19 @@ def spread(value: Any, count: int, place: str, each: str) -> tuple[Any, ...]:
 
 
 def known_keys(table: Mapping[Any, Any], known: Iterable[str], place: str) -> dict[str, Any]:
-    """Return a table by its plain keys. Each must be known, or a synonym of a known one, and appear once."""
+    """Return a table by its plain keys. Each must be known, or a synonym of a known one, and appear once.
+
+    ``known`` may map each key to its meaning.
+    """
     names, result = list(known), {}
     for key, value in table.items():
         name = own_key(plain_name(key), names)
         if name not in names:
-            raise ModelError(f"{place} has the unknown key {show(key)}; {suggest(name, names)}")
+            cure = suggest(name, names)
+            meant = [other for other in names if repr(other) in cure]
+            if isinstance(known, Mapping) and len(meant) == 1:  # a name that looks alike may be another thing
+                cure += f" That is: {known[meant[0]]}"
+            raise ModelError(f"{place} has the unknown key {show(key)}; {cure}")
         if name in result:
             raise ModelError(f"{place} has the key {name!r} twice, in different spellings or by a synonym; keep one")
         result[name] = value

@@ -128,11 +128,11 @@ class Family(ABC):
     def _from_table(cls, table: Mapping[str, Any]) -> Self:
         """Make a model from its keys and values, without the key ``model``."""
         fields = dataclasses.fields(cls)
-        values = known_keys(table, (field.name for field in fields), f"the {cls.family} model")
+        meanings = {field.name: field.metadata["parameter"].meaning for field in fields}
+        values = known_keys(table, meanings, f"the {cls.family} model")
         for field in fields:
             if field.default is dataclasses.MISSING and field.name not in values:
-                meaning = field.metadata["parameter"].meaning
-                raise ModelError(f"the {cls.family} model lacks the key {field.name!r}; add it: {meaning}")
+                raise ModelError(f"the {cls.family} model lacks the key {field.name!r}; add it: {meanings[field.name]}")
         return cls(**values)
 
     def to_dict(self) -> dict[str, Any]:

@@ -25,12 +25,14 @@ class Settled(NamedTuple):
 
     Results that bear the name of one of the model's measures estimate that measure. Others, such as a sequence, follow
     them, and stay integers if they are. A method that chooses parameters puts them in ``plan``, by the model's keys;
-    its estimates are then about the model with that plan.
+    its estimates are then about the model with that plan. ``caveat`` names a part of the model that the method ignores,
+    where that may matter.
     """
 
     measures: dict[str, Any]
     iterations: int = 0
     plan: dict[str, Any] | None = None
+    caveat: str | None = None
 
 
 class Run(NamedTuple):

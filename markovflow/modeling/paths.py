@@ -6,10 +6,15 @@ from typing import Any
 
 from markovflow.errors import ModelError, show
 from markovflow.modeling.checks import entries, plain_name
-from markovflow.modeling.synonyms import own_key
+from markovflow.modeling.synonyms import first_key, own_key
 
 _PATH = re.compile(r"[A-Za-z_][\w-]*(?:\[\d{1,9}\]|\.[A-Za-z_]\w*)*")
 _STEP = re.compile(r"\[(\d+)\]|([\w-]+)")
+
+
+def plain_path(path: str) -> str:
+    """Return one spelling for all the paths to a place."""
+    return _STEP.sub(lambda step: f"[{step[1].lstrip('0') or 0}]" if step[1] else first_key(plain_name(step[2])), path)
 
 
 def with_value(table: Mapping[str, Any], path: str, value: Any) -> dict[str, Any]:

@@ -36,6 +36,11 @@ def _others(name: Any, groups: Sequence[Sequence[str]]) -> Sequence[str]:
     return next((group for group in groups if isinstance(name, str) and name in group), ())
 
 
+def first_key(name: str) -> str:
+    """Return one name for all the synonyms of a key."""
+    return next(iter(_others(name, KEYS)), name)
+
+
 def own_key(name: Any, known: Container[Any]) -> Any:
     """Return the one of the ``known`` keys that a name stands for, or else the name."""
     return next((other for other in _others(name, KEYS) if other in known and name not in known), name)
@@ -60,10 +65,13 @@ def chosen_measures(names: Iterable[Any], known: Collection[str], place: str = "
 
 
 class Measures(dict[str, Value]):
-    """A dict by the names of measures, in which a subscript may also be a synonym."""
+    """A dict by the names of measures, in which a subscript or ``get`` may also take a synonym."""
 
     def __missing__(self, name: str) -> Value:
         own = own_measure(name, self)
         if own not in self:
             raise KeyError(name)
         return self[own]
+
+    def get(self, name: str, default: Any = None, /) -> Any:
+        return super().get(own_measure(name, self), default)

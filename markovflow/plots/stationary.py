@@ -13,6 +13,14 @@ from markovflow.solution import Solution
 
 _SHARE = re.compile(r"utilizations?|\w+_fractions?|(blocking|starvation|idle|down)_probabilit(y|ies)")
 _MOST_PANELS = 6
+_COUNTS = {
+    "buffer": r"\w*buffer(\.[AB])?",
+    "queue": r"queue|machine\.jobs",
+    "store": r"store",
+    "backorder": r"backorders",
+    "repair shop": r"\w+\.in_repair",
+}
+"""A panel's subject, and its variables without their indices."""
 
 
 def plot_solution(solution: Solution, path: Destination = None) -> Any:
@@ -22,8 +30,8 @@ def plot_solution(solution: Solution, path: Destination = None) -> Any:
     if solution.chain is None:
         others = {name: value for name, value in solution.measures.items() if name not in shares and np.size(value)}
         vectors = {name: value for name, value in others.items() if np.ndim(value)}
-        shown = list((vectors or others).items())[:_MOST_PANELS]
-        panels += [partial(_draw_measure, name, np.ravel(value)) for name, value in shown]
+        shown = list(vectors or others)[:_MOST_PANELS]
+        panels += [partial(_draw_measure, solution, name) for name in shown]
     if shares:
         panels.append(partial(_draw_shares, shares))
     if solution.passage_times:
@@ -33,14 +41,19 @@ def plot_solution(solution: Solution, path: Destination = None) -> Any:
 
 def _variable_groups(solution: Solution) -> dict[str, list[str]]:
     """Group variables such as ``buffer[0]`` and ``buffer[1]``. Of a family's, keep those that count jobs."""
+    variables = solution.chain.variables if solution.chain else ()
     groups: dict[str, list[str]] = {}
-    for variable in solution.chain.variables if solution.chain else ():
+    if solution.model is not None:
+        for title, pattern in _COUNTS.items():
+            counts = [name for name in variables if re.fullmatch(pattern, re.sub(r"\[\d+\]", "", name))]
+            if any(solution.chain._column(name).any() for name in counts):
+                groups[title] = counts
+        if groups:
+            return groups
+    for variable in variables:
         groups.setdefault(variable.partition("[")[0], []).append(variable)
-    if solution.model is None:
-        return dict(list(groups.items())[:_MOST_PANELS])
     # A family puts its longest variable first. Others are mostly codes, whose distribution would say nothing.
-    stores = [name for index, name in enumerate(groups) if index == 0 or name.endswith(("buffer", "queue"))]
-    return {stores[0]: [variable for name in stores for variable in groups[name]]} if stores else {}
+    return dict(list(groups.items())[: _MOST_PANELS if solution.model is None else 1])
 
 
 def _time_shares(solution: Solution) -> dict[str, Floats]:
@@ -87,11 +100,16 @@ def _draw_shares(shares: dict[str, Floats], axes: Any) -> None:
     legend(axes, below=True)
 
 
-def _draw_measure(name: str, values: Floats, axes: Any) -> None:
+def _draw_measure(solution: Solution, name: str, axes: Any) -> None:
+    values = np.ravel(solution.measures[name])
     bars = axes.bar(np.arange(values.size), values, width=0.6)
     if values.size <= 8:
         axes.bar_label(bars, fmt="%.4g")
     axes.margins(y=0.1)
     axes.set_xlim(-0.8, values.size - 0.2)
-    whole_numbers(axes)
-    label(axes, name, "index" if values.size > 1 else "")
+    if name.endswith("_quantiles"):
+        axes.set_xticks(range(values.size), list(map(str, vars(solution.model)["quantile_levels"])))
+        label(axes, name, "level")
+    else:
+        whole_numbers(axes)
+        label(axes, name, "index" if values.size > 1 else "")

@@ -37,7 +37,9 @@ class Buffers:
         fields = {field.name: field for field in dataclasses.fields(resolved)} if isinstance(resolved, Family) else {}
         key = next((key for key in ("buffers", "capacities") if key in fields), None)
         if key is None or not isinstance(resolved, Family):
-            raise ModelError("this model has no buffers to size; give a family with the key buffers or capacities")
+            raise ModelError(
+                "this model has no buffers to size one by one; give a line with buffers, or a polling system"
+            )
         self._model, self._key = resolved, key
         self._shape = np.shape(getattr(resolved, key)) or self._spread_shape()
         self.count = math.prod(self._shape)

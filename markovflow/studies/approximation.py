@@ -42,6 +42,7 @@ class Approximation(Mapping[str, Any]):
     plan: dict[str, Any]
     model: Family
     _values: dict[str, Any]
+    _caveat: str | None = None
 
     @property
     def measures(self) -> dict[str, Any]:
@@ -67,7 +68,8 @@ class Approximation(Mapping[str, Any]):
             f"{name}={np.array2string(np.array(value), 10**6, separator=', ', threshold=8, formatter=_DIGITS)}"
             for name, value in self._values.items()
         )
-        return f"<Approximation {self.name}, unproven: {', '.join(shown)}>"
+        caveat = f"; {self._caveat}" if self._caveat else ""
+        return f"<Approximation {self.name}, unproven: {', '.join(shown)}{caveat}>"
 
 
 def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterations: int = 10_000) -> Approximation:
@@ -103,7 +105,7 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
     resolved = family_of(model)
     run = Run(_declared(resolved, name), tolerance, max_iterations)
     with memory_guard():
-        found, iterations, plan = find_approximation(resolved.family, run.name)(resolved, run)
+        found, iterations, plan, caveat = find_approximation(resolved.family, run.name)(resolved, run)
     planned = replace(resolved, **plan) if plan else resolved
     declared = {measure.name for measure in planned._measures}
     values = {each.name: np.asarray(found[each.name], float) for each in measures_of(planned) if each.name in found}
@@ -112,7 +114,7 @@ def approximate(model: Model, name: str, *, tolerance: float = 1e-10, max_iterat
         raise run.failure("its measures are not finite")
     chosen = {key: plain_data(getattr(planned, key)) for key in plan or ()}
     listed = Measures({key: value.tolist() for key, value in values.items()})
-    return Approximation(run.name, iterations, chosen, planned, listed)
+    return Approximation(run.name, iterations, chosen, planned, listed, caveat)
 
 
 def family_of(model: Model) -> Family:

@@ -105,6 +105,7 @@ class Comparison:
     measures: dict[str, Errors]
     rows: Sweep
     _planned: bool = False
+    _caveats: tuple[str, ...] = ()
 
     def to_latex(self, path: Destination = None) -> str:
         """Return the table of errors as a LaTeX ``tabular``, and write it if a path is given."""
@@ -138,7 +139,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         worst = [["worst cases", "exact", "approximate", "error", "point", "parameters"]]
-        notes = []
+        notes = list(self._caveats[:1])
+        if len(self._caveats) > 1:
+            notes[0] += f" (and the like at {len(self._caveats) - 1:,} more)"
         for name, errors in self.measures.items():
             for case in errors.worst_cases[:_WORST_SHOWN]:
                 numbers = (
@@ -217,23 +220,24 @@ def compare(
     if not (isinstance(approximation, str) or callable(approximation)):
         raise ModelError(f"approximation is {show(approximation)}; give a name, or a function that takes a model")
     given = points_of(models, grid, samples, seed)
-    points, guesses = _guesses(given, approximation, None if measures is None else names_of(measures))
+    points, guesses, caveats = _guesses(given, approximation, None if measures is None else names_of(measures))
     rows = Sweep(tuple(map(_joined, solve_points(points, runner, output), guesses)))
     if all(row["error"] is not None for row in rows):
         raise ModelError(f"no model could be compared; at point 0, {rows[0]['error']}")
     name = getattr(getattr(approximation, "func", approximation), "__name__", type(approximation).__name__)
     planned = any(point is not original for point, original in zip(points, given, strict=True))
-    return Comparison(approximation if isinstance(approximation, str) else name, _errors(rows, points), rows, planned)
+    name = approximation if isinstance(approximation, str) else name
+    return Comparison(name, _errors(rows, points), rows, planned, tuple(caveats))
 
 
 def _guesses(
     given: Sequence[Point], approximation: Any, names: list[str] | None
-) -> tuple[list[Point], list[dict[str, float] | str]]:
-    """Return the points with the plans chosen for them, and each one's approximate values or a message.
+) -> tuple[list[Point], list[dict[str, float] | str], list[str]]:
+    """Return the points with the plans chosen for them, each one's approximate values or a message, and any caveats.
 
     This comes before the exact solves, since it is quick and often faulty.
     """
-    points = list(given)
+    points, caveats = list(given), []
     if isinstance(approximation, str):
         approximation = functools.partial(approximate, name=approximation)
     guesses: list[dict[str, float] | str] = []
@@ -247,6 +251,8 @@ def _guesses(
             answer = approximation(point.model if point.table is None else copy.deepcopy(point.table))
             if isinstance(answer, Approximation) and answer.plan and isinstance(point.model, Family):
                 points[place] = point._replace(model=replace(point.model, **answer.plan))
+            if isinstance(answer, Approximation) and answer._caveat:
+                caveats.append(f"point {place}: {answer._caveat}")
             guesses.append(_checked(answer, points[place].model, names))
         except Exception as error:
             first = first or error
@@ -254,7 +260,7 @@ def _guesses(
     if first is not None and all(isinstance(guess, str) for guess in guesses):
         cause = None if isinstance(first, MarkovflowError) else first
         raise ModelError(f"the approximation failed on every model; on the first: {message_of(first)}") from cause
-    return points, guesses
+    return points, guesses, caveats
 
 
 def _checked(answer: Any, model: Any, names: list[str] | None) -> dict[str, float]:

@@ -14,6 +14,7 @@ import numpy as np
 from markovflow.errors import ModelError, show
 from markovflow.modeling import checks
 from markovflow.modeling.family import plain_data
+from markovflow.modeling.paths import plain_path
 
 MOST_POINTS = 1_000_000
 
@@ -62,9 +63,11 @@ def by_path(grid: Any, prefix: str = "") -> dict[str, Any]:
 def combinations(grid: Any, samples: int | None, seed: int, copies: int) -> Iterator[dict[str, Any]]:
     """Yield the grid's product, last key fastest, or so many random draws. Each will go with ``copies`` models."""
     axes = {path: _axis(values, f"the grid's {path}") for path, values in by_path(grid).items()}
-    for outer, inner in itertools.permutations(axes, 2):
-        if inner.startswith((f"{outer}[", f"{outer}.")) and list(axes).index(inner) < list(axes).index(outer):
-            raise ModelError(f"the grid's {outer} would overwrite its {inner}; put {outer} first, or drop one")
+    for earlier, later in itertools.combinations(axes, 2):
+        if plain_path(earlier) == plain_path(later):
+            raise ModelError(f"the grid's {earlier} and {later} are the same parameter; keep one")
+        if plain_path(earlier).startswith((f"{plain_path(later)}[", f"{plain_path(later)}.")):
+            raise ModelError(f"the grid's {later} would overwrite its {earlier}; put {later} first, or drop one")
     samples = checks.optional(checks.whole(1, MOST_POINTS))(samples, "samples")
     seed = checks.whole(0)(seed, "seed")
     lists = {path: axis for path, axis in axes.items() if not isinstance(axis, _Interval)}

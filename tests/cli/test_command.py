@@ -1,5 +1,6 @@
 import json
 import os
+import pkgutil
 import re
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 from support import ROOT, command
 
 import markovflow as mf
+from markovflow.cli import commands, main
 from markovflow.modeling.registry import family_names
 
 LINE = 'model = "flow_line"\nprocessing_times = [1, 1, 1]\nbuffers = [0, 0]\n'
@@ -159,3 +161,20 @@ def test_a_chain_with_several_classes_is_solved_from_a_named_start(run, tmp_path
         assert found["probabilities"] == pytest.approx([0.25, 0, 0.75], abs=1e-15)
     assert "did you mean 'playing'" in run("solve", path, "--initial", "state = playin")[2]
     assert "holds names" in run("solve", path, "--initial", "state > 1")[2]
+
+
+@pytest.mark.parametrize("name", ["", *(module.name for module in pkgutil.iter_modules(commands.__path__))])
+def test_help_is_printed(name, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main([*name.split(), "--help"])
+    shown = capsys.readouterr().out
+    assert stop.value.code == 0
+    assert shown.startswith(f"usage: markovflow {name}")
+    assert "%%" not in shown
+
+
+def test_a_suggestion_says_what_it_means(run):
+    path = ROOT / "examples" / "pull_line.toml"
+    assert "'processing_times'? That is: the time of each" in run("solve", path, "--set", "processing_rates=[1]")[2]
+    assert "'installation_kanban' or 'echelon_kanban' or" in run("solve", path, "--set", "policy=kanban")[2]
+    assert "--measure" in run("sensitivities", ROOT / "examples" / "dual_sourcing.toml")[2]

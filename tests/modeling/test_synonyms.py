@@ -40,6 +40,7 @@ def test_results_answer_to_synonyms_and_list_their_own_names():
     result = pickle.loads(pickle.dumps(mf.solve(LINE, relative_tolerance=1e-9, measures="mean_flow_time")))
     assert abs(result.measures["mean_flow_time"] - SOJOURN) <= result.bounds["mean_flow_time"] < 1e-12
     assert "mean_flow_time" not in list(result.measures)
+    assert (result.measures.get("mean_flow_time"), result.measures.get("total_cost")) == (pytest.approx(SOJOURN), None)
     with pytest.raises(KeyError, match="total_cost"):
         result.measures["total_cost"]
     for measures in (
@@ -63,3 +64,15 @@ def test_a_study_takes_synonyms(run, tmp_path):
     (tmp_path / "line.json").write_text(json.dumps(LINE))
     output = run("sweep", tmp_path / "line.json", "--grid", "buffers=1,2", "--measures=mean_flow_time")[1]
     assert "mean_sojourn" in output
+
+
+def test_two_spellings_of_a_key_are_one_axis_of_a_grid(run, tmp_path):
+    for first, second in [("buffers", "Buffers"), ("processing_times[0]", "service_times[00]")]:
+        with pytest.raises(mf.ModelError, match="are the same parameter"):
+            mf.sweep(LINE, {first: [1, 2], second: [3]})
+    with pytest.raises(mf.ModelError, match="would overwrite"):
+        mf.sweep(LINE, {"service_times[0]": [1, 2], "processing_times": [[3, 3]]})
+    (tmp_path / "line.json").write_text(json.dumps(LINE | {"grid": {"processing_times[0]": [2, 3, 4], "buffers": [1]}}))
+    for flag in ("--set", "--grid"):
+        (row,) = json.loads(run("sweep", tmp_path / "line.json", flag, "service_times[0]=1", "--json")[1])["rows"]
+        assert row["throughput"] == pytest.approx(0.75)

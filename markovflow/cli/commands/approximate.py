@@ -1,6 +1,7 @@
 """Print a model's measures by a published approximation, without error bounds."""
 
 import argparse
+import sys
 from typing import Any
 
 from markovflow import __version__
@@ -33,6 +34,8 @@ def run(options: argparse.Namespace) -> None:
     model = family_of(source_of(options))
     with showing_progress():
         result = approximate(model, options.name, tolerance=options.tolerance, max_iterations=options.max_iterations)
+    if result._caveat:
+        print(f"markovflow: note: {result._caveat}", file=sys.stderr)
     if options.json:
         report: dict[str, Any] = {"version": __version__, "model": model.to_dict(), "approximation": result.name}
         report |= {"iterations": result.iterations, "measures": result.measures}
