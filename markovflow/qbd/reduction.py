@@ -13,12 +13,17 @@ from markovflow import progress
 from markovflow.arrays import ROUNDOFF, Floats
 from markovflow.errors import ConvergenceError, ModelError, show
 from markovflow.qbd.blocks import Blocks
-from markovflow.qbd.sojourns import closed_classes, flushed, sojourns, stationary
+from markovflow.qbd.sojourns import closed_classes, flushed, sojourns, time_shares
 
 MOST_DOUBLINGS = 80
 
 _CRITICAL = 1e-14
 """Drifts that differ by a smaller share are equal but for rounding."""
+
+_UNMIXED = 1e-12
+"""If the drifts from two starts differ by a larger share, rounding is not the cause."""
+
+_TOO_STIFF = "the chain's mean times are beyond double precision; bring its rates closer together"
 
 
 class UnstableError(ModelError):
@@ -68,7 +73,7 @@ def reduce(blocks: Blocks) -> Geometry:
         _require_finite(ratio)
 
         within = np.sum(blocks.boundary_terms, axis=0)
-        anchor = _anchor(within + blocks.boundary_up @ (stays @ blocks.boundary_down))
+        anchor = _anchor(blocks, within, stays)
         rates = np.block([[within, blocks.boundary_up], [blocks.boundary_down, folded]])
         start, exits = rates[anchor].copy(), rates[:, anchor].copy()
         rates[anchor], rates[:, anchor], exits[anchor] = 0.0, 0.0, 1.0
@@ -96,9 +101,12 @@ def _require_stable(blocks: Blocks) -> None:
     """Far from level 0 the phase ends up in a closed class, and in each of those the level must drift down."""
     moves = blocks.down + blocks.local + blocks.up
     for phases in closed_classes(moves):
-        shares = stationary(moves[np.ix_(phases, phases)])
-        rise, fall = (float(shares @ block[phases].sum(axis=1)) for block in (blocks.up, blocks.down))
+        shares = time_shares(moves[np.ix_(phases, phases)])
+        rises, falls = (shares @ block[phases].sum(axis=1) for block in (blocks.up, blocks.down))
+        rise, fall = float(rises[0]), float(falls[0])
         if rise >= fall * (1 - _CRITICAL):
+            if (rises < falls * (1 - _UNMIXED)).any():
+                raise ConvergenceError(_TOO_STIFF)
             kind = "unstable" if rise > fall * (1 + _CRITICAL) else "not positive recurrent"
             where, cure = "", "lower the load, or limit the level and use solve"
             if phases.size < len(moves):
@@ -127,19 +135,39 @@ def _first_passage(blocks: Blocks) -> Floats:
     return flushed(passage)
 
 
-def _anchor(rates: Floats) -> int:
+def _anchor(blocks: Blocks, within: Floats, stays: Floats) -> int:
     """Return the state that is left most often in the chain seen at level 0 alone."""
+    rates = within + blocks.boundary_up @ (stays @ blocks.boundary_down)
     np.fill_diagonal(rates, 0.0)
     classes = closed_classes(rates)
     if len(classes) > 1:
+        classes = closed_classes(within + _linked(blocks.boundary_up, _reachable(blocks, stays), blocks.boundary_down))
+        if len(classes) == 1:
+            raise ConvergenceError(_TOO_STIFF)
         raise ModelError(
             f"the chain has {len(classes)} closed classes, so its long run depends on its start: at level 0, phases "
             f"{classes[0][0]} and {classes[1][0]} never lead to each other; solve each class by itself"
         )
     closed = rates[np.ix_(classes[0], classes[0])]
-    return int(classes[0][np.argmax(stationary(closed) * closed.sum(axis=1))])
+    return int(classes[0][np.argmax(time_shares(closed)[0] * closed.sum(axis=1))])
+
+
+def _reachable(blocks: Blocks, stays: Floats) -> Floats:
+    """Return 1 where ``stays`` is positive in exact arithmetic, and 0 elsewhere. Its tiny entries were dropped."""
+    known = np.sign(stays + blocks.local + np.eye(len(stays)))
+    while True:
+        further = np.sign(known @ known + _linked(blocks.up, known, blocks.down))
+        if np.array_equal(further, known):
+            return known
+        known = further
+
+
+def _linked(up: Floats, between: Floats, down: Floats) -> Floats:
+    """Count the ways to go up, on and down again, however small their rates."""
+    ways: Floats = np.sign(up) @ between @ np.sign(down)
+    return ways
 
 
 def _require_finite(numbers: Floats) -> None:
     if not np.isfinite(numbers).all():
-        raise ConvergenceError("the chain's mean times are beyond double precision; bring its rates closer together")
+        raise ConvergenceError(_TOO_STIFF)

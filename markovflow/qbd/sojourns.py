@@ -40,13 +40,15 @@ def sojourns(rates: Floats, exits: Floats) -> Floats:
     return flushed(np.block([[first + later @ visited, later], [second @ visited, second]]))
 
 
-def stationary(rates: Floats) -> Floats:
-    """Return the distribution of a chain with one closed class, as its shares of a very long time.
+def time_shares(rates: Floats) -> Floats:
+    """Return each state's (column) share of a very long time, from each start (row), in a chain with one closed class.
 
+    The stationary distribution is a mean of the rows, and equals each unless the chain takes about as long to mix.
     Unlike fixing one state's weight, this cannot overflow if that state is rare.
     """
-    times: Floats = sojourns(rates, np.full(len(rates), _SELDOM))[0]
-    return times / float(times.sum())
+    times = sojourns(rates, np.full(len(rates), _SELDOM))
+    times /= times.sum(axis=1, keepdims=True)
+    return times
 
 
 def closed_classes(rates: Floats) -> list[Ints]:

@@ -259,6 +259,14 @@ def test_a_chain_that_stays_at_level_0():
     assert_covers(result.mean_level, 0)
 
 
+@pytest.mark.parametrize("rises", [(3, 0.5), (1, 0.5)])
+def test_rates_too_far_apart_are_not_taken_for_instability_or_separate_classes(rises):
+    """Both chains are irreducible, with a mean drift of at most 1.75 up and 2 down."""
+    up, down, switching = 1e100 * np.diag(rises), 2e100 * np.eye(2), 1e-100 * np.array([[0, 1], [1, 0]])
+    with pytest.raises(mf.ConvergenceError, match="double precision"):
+        mf.solve_qbd(down=down, local=switching - up - down, up=up, boundary_local=-up)
+
+
 def test_an_unproven_accuracy_raises_with_a_result_that_holds():
     load = 1 - 1e-11
     with pytest.raises(mf.ConvergenceError, match="above the tolerance 1e-10") as caught:
