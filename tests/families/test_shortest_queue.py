@@ -281,6 +281,16 @@ def test_a_long_threshold_grows_in_strides():
     assert result["mean_waits"] == pytest.approx([0.25, 19], abs=0.005)
 
 
+def test_independent_queues_past_a_limit_get_their_exact_waits(monkeypatch):
+    many = bounded(system([2] * 21, [1.0] * 19 + [1e-30, 0, 0], [*([server] for server in range(20)), [0, 1], [0, 20]]))
+    assert many["mean_waits"] == pytest.approx([0.5] * 19 + [2.5e-31, 1 / 6, 0], rel=1e-13, abs=0)
+    monkeypatch.setattr(search, "MOST_PHASES", 30)
+    result = bounded(with_common_jobs(3, 0, 0.9))  # the first row of the source's table 1
+    for name in ("mean_waits", "lower_mean_waits", "upper_mean_waits"):
+        assert result[name] == pytest.approx([9, 9, 9, 729 / 271], rel=1e-14)
+    assert (result["thresholds"].tolist(), result.iterations) == ([0, 0, 0], 0)
+
+
 def test_servers_without_work_are_left_out():
     result = bounded(system([2] * 30, [1.5, 0, 0], [[7], [7, 3], [7]]))
     assert result["mean_waits"] == pytest.approx([1.5, 0, 1.5], abs=1e-13)

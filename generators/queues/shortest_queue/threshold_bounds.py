@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from markovflow.errors import show
+from markovflow.arrays import Floats
+from markovflow.errors import StateLimitError, show
 from markovflow.modeling.fixed_point import Run, Settled
 
 from .model import ShortestQueue
@@ -24,7 +25,7 @@ _MOST_LINKS = 20_000
 
 
 def approximate(model: ShortestQueue, run: Run) -> Settled:
-    """Return the midpoints, the two ends and the last thresholds. A server without work is left out, and gets 0."""
+    """Return the midpoints, the two ends and the last thresholds, which are 0 for a server that is given none."""
     rates = model.service_rates
     run.assume(len(set(rates)) == 1, "equal service rates", f"service_rates is {show(list(rates))}")
     run.assume(model.bound == "none", "no bound, as it chooses its own thresholds", f"bound is {model.bound!r}")
@@ -41,14 +42,30 @@ def approximate(model: ShortestQueue, run: Run) -> Settled:
         capacity=1,
     )
     ends, thresholds = np.zeros((2, len(eligible))), np.zeros(len(rates), np.int64)
-    last, steps = Search(core, run).finish()
-    ends[:, kinds], thresholds[working] = (last.lower, last.upper), last.thresholds
+    try:
+        last, steps = Search(core, run).finish()
+        ends[:, kinds], thresholds[working] = (last.lower, last.upper), last.thresholds
+    except StateLimitError:
+        if any(len(servers) > 1 for servers in streams_of(core)):
+            raise
+        ends[:, kinds], steps = _independent_waits(core), 0
 
     shares = np.array(model.arrival_rates) / math.fsum(model.arrival_rates)
     measures: dict[str, Any] = {}
     for prefix, waits in (("", ends.mean(axis=0)), ("lower_", ends[0]), ("upper_", ends[1])):
         measures |= {f"{prefix}mean_waits": waits, f"{prefix}mean_wait": shares @ waits}
     return Settled(measures | {"thresholds": thresholds}, steps)
+
+
+def _independent_waits(model: ShortestQueue) -> Floats:
+    """Return the exact waits if no job that comes has a choice: both models tend to them as the thresholds grow.
+
+    The queues are then independent and geometric. So is the shortest of several, with the product of their loads.
+    """
+    decays = {server: math.log1p((1 - load) / load) for (server,), load in streams_of(model).items()}
+    sums = np.array([math.fsum(decays[server] for server in servers) for servers in model._eligible()])
+    waits: Floats = np.exp(-sums) / -np.expm1(-sums) / model.service_rates[0]
+    return waits
 
 
 def _require_stable(model: ShortestQueue, run: Run) -> None:
