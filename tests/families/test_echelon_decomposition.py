@@ -190,6 +190,13 @@ def test_long_lines_neither_overflow_nor_depend_on_the_unit(unit):
     assert found["stage_wip"] == pytest.approx([1e-3 / (1 - 1e-3), 1e-9], rel=1e-6)
 
 
+@pytest.mark.parametrize(("phases", "quick"), [(30, 1e-12), (1000, 1e-5)])
+def test_a_machine_of_many_phases_may_follow_a_much_quicker_one(phases, quick):
+    result = approximated([6, 4], [quick, {"mean": 2, "phases": phases}])
+    assert result["throughput"] == pytest.approx(0.5)
+    assert result["stage_wip"] == pytest.approx([0, 4], abs=quick)
+
+
 def test_a_demand_beyond_the_capacity_is_refused():
     for demand in (0.874, 5):
         with pytest.raises(mf.ModelError, match=rf"demand_rate is {demand} and it puts the line's capacity at 0.8733"):

@@ -9,6 +9,10 @@ from markovflow.modeling.phase_type import FINISH, PhaseType
 _STRETCH = 100_000_000
 """The operations between two chances for Ctrl-C."""
 
+_SLOWEST = 1e-150
+"""The least rate of departures. Under quick arrivals a job of many phases hardly ever ends before the next one comes,
+and the true rate can underflow. Either way the machine is as good as never at the level below."""
+
 
 def reach_of(time: PhaseType) -> int:
     """Return the most phases that one step goes forward or back."""
@@ -40,7 +44,7 @@ class IsolatedMachine:
         for done in range(0, out.size, length):
             part = slice(done, done + length)
             _climb(self._starts, self._band, self._ends, arrivals[part], entering, band, work, out[part])
-        return out
+        return np.maximum(out, _SLOWEST)
 
 
 @kernel
