@@ -35,6 +35,11 @@ class Settled(NamedTuple):
     caveat: str | None = None
 
 
+def is_reached(limit: int, mean: float) -> bool:
+    """Return whether a geometric queue with this mean would reach a limit often enough for a caveat."""
+    return (mean / (1 + mean)) ** limit > 1e-3
+
+
 class Run(NamedTuple):
     """One run of the approximation ``name``."""
 

@@ -3,7 +3,7 @@ from random import Random
 
 import numpy as np
 import pytest
-from support import assert_meets, cases, with_diagonal
+from support import ROOT, assert_meets, cases, with_diagonal
 
 import markovflow as mf
 from markovflow.generators import PullLine
@@ -213,3 +213,9 @@ def test_what_lies_outside_the_method_is_refused():
         approximated([10**15, 2])
     with pytest.raises(mf.ConvergenceError, match="raise max_iterations"):
         mf.approximate(echelon([9, 6, 3], demand_rate=0.7), "echelon_decomposition", max_iterations=3)
+
+
+def test_a_backorder_limit_that_matters_is_noted(run):
+    call = ("approximate", ROOT / "examples" / "pull_line.toml", "echelon_decomposition")
+    assert run(*call)[2] == ""
+    assert "a backorder_limit of 0 turns demands away" in run(*call, "--set", "backorder_limit=0")[2]

@@ -328,3 +328,12 @@ def test_what_the_method_cannot_do_is_refused(monkeypatch):
     monkeypatch.setattr(search, "MOST_WORK", 5000)
     with pytest.raises(mf.StateLimitError, match=r"half gap is .* limit on work"):
         bounded(MIXED)
+
+
+def test_the_bounds_are_as_close_in_a_longer_unit_of_time():
+    system = {"model": "shortest_queue", "eligible_servers": [[0, 1], [0], [1]], "capacity": 60}
+    hourly = system | {"service_rates": [600, 600], "arrival_rates": [420, 180, 240]}
+    result = mf.approximate(hourly, "threshold_bounds")
+    assert result["mean_waits"] == pytest.approx(mf.solve(hourly).measures["mean_waits"], abs=0.005 / 600)
+    assert "unlimited" not in repr(result)
+    assert "a capacity of 3" in repr(mf.compare(hourly | {"capacity": 3}, "threshold_bounds"))

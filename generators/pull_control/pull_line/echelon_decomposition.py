@@ -20,7 +20,7 @@ import numpy as np
 
 from markovflow import progress
 from markovflow.arrays import Floats
-from markovflow.modeling.fixed_point import Run, Settled
+from markovflow.modeling.fixed_point import Run, Settled, is_reached
 
 from ...mechanics.product_form import marginals, mean_of, merged, weights_of
 from .isolated_machine import IsolatedMachine, reach_of
@@ -62,7 +62,9 @@ def approximate(model: PullLine, run: Run) -> Settled:
         "unlimited backorders, and so a demand that the line can meet",
         f"demand_rate is {model.demand_rate:.10g} and it puts the line's capacity at {capacity:.10g}",
     )
-    return Settled(line.measures(model, _backlog(line, demand, run)), line.sweeps)
+    backlog, limit = _backlog(line, demand, run), model.backorder_limit
+    caveat = f"{run.name} assumes unlimited backorders, but a backorder_limit of {limit} turns demands away"
+    return Settled(line.measures(model, backlog), line.sweeps, caveat=caveat if is_reached(limit, backlog) else None)
 
 
 def _backlog(line: _Line, demand: float, run: Run) -> float:

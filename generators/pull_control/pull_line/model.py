@@ -176,7 +176,10 @@ class PullLine(Family):
         }
         for key in ("kanbans", "wip_cap", "base_stocks"):
             if key not in own and getattr(self, key) is not None:
-                raise ModelError(f"policy {self.policy!r} has no use for {key}; it takes {' and '.join(own)}")
+                raise ModelError(
+                    f"policy {self.policy!r} has no use for {key}; it takes {' and '.join(own)}, "
+                    f"so leave {key} out (--set {key}=null)"
+                )
         for key in own:
             if getattr(self, key) is None and not needless.get(key):
                 raise ModelError(f"policy {self.policy!r} needs the key {key!r}; add it")

@@ -81,6 +81,8 @@ class ShortestQueue(Family):
         ),
     )
 
+    _smaller: ClassVar = "use a lower capacity or fewer servers, or a bound with low thresholds"
+
     _measures = (
         Measure(
             "mean_waits",

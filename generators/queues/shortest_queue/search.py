@@ -16,7 +16,7 @@ from .streams import alike_servers, streams_of
 from .unlimited import BoundModels, count_patterns, count_phases
 
 HALF_GAP = 0.005
-"""The source's accuracy, in the model's unit of time."""
+"""The source's accuracy. Its unit is the mean service time, or the model's unit of time if that is shorter."""
 
 MOST_PHASES, MOST_PATTERNS = 1000, 10**6
 
@@ -55,6 +55,7 @@ class Search:
         if count_patterns([1] * self._count) > MOST_PATTERNS:
             raise StateLimitError(f"{run.name} takes at most 19 servers that get work, not {self._count}; {_CURE}")
         self._groups = alike_servers(streams_of(model))
+        self._accuracy = HALF_GAP / max(model.service_rates[0], 1.0)
         self._last: Step | None = None
 
     def finish(self) -> tuple[Step, int]:
@@ -66,7 +67,7 @@ class Search:
         thresholds = np.ones(self._count, np.int64)
         for number in range(1, self._run.max_iterations + 1):
             step = self._solve(thresholds.tolist())
-            if step.half_gap <= HALF_GAP:
+            if step.half_gap <= self._accuracy:
                 return step, number
             for group in self._groups:
                 if step.redirections[group].max() >= (1 - _TIE) * step.redirections.max():
@@ -80,13 +81,13 @@ class Search:
         while True:
             step = self._solve([threshold] * self._count)
             gaps[threshold] = step.half_gap
-            short, enough = (short, step) if step.half_gap <= HALF_GAP else (threshold, enough)
+            short, enough = (short, step) if step.half_gap <= self._accuracy else (threshold, enough)
             if enough and enough.thresholds[0] == short + 1:
                 return enough, short + 1
             if short == self._run.max_iterations:
                 raise self._unfinished(step)
             most = enough.thresholds[0] - 1 if enough else min(short + 1 + short // 2, self._run.max_iterations)
-            threshold = math.ceil(min(max(_crossing(gaps), short + 1), most))
+            threshold = math.ceil(min(max(_crossing(gaps, self._accuracy), short + 1), most))
             while threshold > short + 1 and self._obstacle([threshold] * self._count):
                 threshold -= 1
 
@@ -131,11 +132,11 @@ class Search:
         )
 
 
-def _crossing(gaps: dict[int, float]) -> float:
+def _crossing(gaps: dict[int, float], accuracy: float) -> float:
     """Return the threshold at which the last two gaps, continued geometrically, reach the accuracy."""
     if len(gaps) < 2:
         return math.inf
     (before, earlier), (now, latest) = list(gaps.items())[-2:]
     if not (0 < earlier < math.inf and 0 < latest < math.inf and earlier != latest):
         return math.inf
-    return now + (now - before) * math.log(HALF_GAP / latest) / math.log(latest / earlier)
+    return now + (now - before) * math.log(accuracy / latest) / math.log(latest / earlier)

@@ -14,7 +14,7 @@ import numpy as np
 
 from markovflow.arrays import Floats
 from markovflow.errors import StateLimitError, show
-from markovflow.modeling.fixed_point import Run, Settled
+from markovflow.modeling.fixed_point import Run, Settled, is_reached
 
 from .model import ShortestQueue
 from .search import Search
@@ -54,7 +54,9 @@ def approximate(model: ShortestQueue, run: Run) -> Settled:
     measures: dict[str, Any] = {}
     for prefix, waits in (("", ends.mean(axis=0)), ("lower_", ends[0]), ("upper_", ends[1])):
         measures |= {f"{prefix}mean_waits": waits, f"{prefix}mean_wait": shares @ waits}
-    return Settled(measures | {"thresholds": thresholds}, steps)
+    caveat = f"{run.name} assumes unlimited queues, but a capacity of {model.capacity} may turn jobs away"
+    matters = is_reached(model.capacity, ends.max() * rates[0])
+    return Settled(measures | {"thresholds": thresholds}, steps, caveat=caveat if matters else None)
 
 
 def _independent_waits(model: ShortestQueue) -> Floats:
