@@ -213,6 +213,33 @@ def test_a_large_stiff_shop_has_proven_quantiles():
     np.testing.assert_allclose(extra, 11e-9, atol=2e-9)  # every path through the shop meets 11 setups
 
 
+@pytest.mark.parametrize("time", [1.2, LOOP])
+def test_one_long_setup_leaves_the_quantiles_proven(time):
+    """Long after the rest R is done, P(setup + R > t) = exp(-t / s) E[exp(R / s)], which R's cumulants give."""
+    keys, setup = {"processing_times": [[1, time, 0.8]], "lot_sizes": 20, "setup_per": "lot"}, 1e7
+    rest, result = solve(**keys).measures, solve(**keys, setup_times=[[setup, 0, 0]])
+    true = setup * np.log([2, 10, 20]) + rest["mean_makespan"] + rest["makespan_variance"] / (2 * setup)
+    bounds = result.bounds["makespan_quantiles"]
+    assert np.all(abs(result.measures["makespan_quantiles"] - true) <= bounds) and np.all(bounds < 1e-9 * true)
+
+
+def test_the_bound_of_a_geometric_tail_sees_a_wrong_hazard():
+    law = solve(processing_times=[[1]], lot_sizes=1, setup_times=1000, quantile_levels=[]).passage_times["makespan"]
+    law.cdf(2000)
+    law._curve._hazards *= 1 + 1e-6
+    pending = law._curve.proven_split(2000.0)[1]
+    assert 1e-7 < abs(pending.value - math.exp(-2) / 0.999) <= pending.bound < 1e-5
+
+
+@pytest.mark.parametrize("items", [3, 1200])
+def test_far_tails_have_proven_quantiles(items):
+    result = solve(processing_times=[[1]], lot_sizes=items, quantile_levels=[1e-15, 0.999999, 0.999999999999999])
+    true = np.array([stats.gamma.ppf(1e-15, items), *stats.gamma.isf([1e-6, 1e-15], items)])
+    bounds = result.bounds["makespan_quantiles"]
+    assert np.all(abs(result.measures["makespan_quantiles"] - true) <= bounds)
+    assert np.all(bounds < [1e-5, 1e-10, 1e-3] * true)
+
+
 def test_quantiles_out_of_reach_leave_the_other_measures():
     with pytest.raises(mf.ConvergenceError, match=r"too far in the tail.*quantile_levels = \[\]") as caught:
         solve(processing_times=[[1, 1]], lot_sizes=50, quantile_levels=[1e-40])

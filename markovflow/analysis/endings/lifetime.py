@@ -1,15 +1,20 @@
-"""The time that a forward-moving chain takes to its end: its moments, its distribution and its quantiles, proven."""
+"""The time that a forward-moving chain takes to its end: its moments, its distribution and its quantiles, proven.
+
+A quantile is found by bisection, which needs no proof. Its bound is a distance at which the distribution function is
+provably below the level on one side, and above it on the other. ``spectrum``, ``walked`` and ``squaring`` are three
+ways to a distribution function with a bound.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from markovflow.analysis.curves import MOST_SQUARED, PassageCurve
+from markovflow.analysis.curves import MOST_SQUARED
 from markovflow.analysis.endings.spectrum import Spectrum, spectrum_of
 from markovflow.analysis.endings.squaring import Squares
 from markovflow.analysis.endings.substitution import Substitution
+from markovflow.analysis.endings.walked import Walked
 from markovflow.analysis.moments import Moments, Passage
 from markovflow.analysis.passage import PassageTime
 from markovflow.analysis.uniformisation import step_cost
@@ -18,6 +23,7 @@ from markovflow.bounded import Bounded
 from markovflow.compiler import kernel
 from markovflow.errors import ConvergenceError
 from markovflow.expectations import total_of
+from markovflow.modeling.phase_type import decimal_value
 from markovflow.resources import fits
 from markovflow.sparse import Rates
 
@@ -71,7 +77,7 @@ class Lifetime:
             mean=self.mean.value,
             variance=self.variance.value,
             bounds={"probability": 0.0, "mean": self.mean.bound, "variance": self.variance.bound},
-            _curve=curve or PassageCurve(passage, ended, 1.0, moments),
+            _curve=curve or Walked(passage, moments, chain.rate_error, self._jumps.value + self._jumps.bound),
             _time="continuous",
             _scale=late,
         )
@@ -89,18 +95,16 @@ class Lifetime:
         except ConvergenceError:
             raise stiff from None
 
-        def walked(time: float) -> Bounded:
-            """Rounding the rates changes the course only if it changes the start or one of the jumps."""
-            assert isinstance(curve, PassageCurve)
-            drift = 2 * chain.rate_error * (self._jumps.value + self._jumps.bound + 1)
-            return curve.proven(time) + Bounded(0.0, drift * SAFETY)
+        def squared(time: float) -> tuple[Bounded, Bounded]:
+            chances = squares.after(self._start, time)
+            return chances[int(chain.leaving.argmin())], chances[chain.leaving > 0].sum()
 
-        bounds = _brackets(curve.proven if isinstance(curve, Spectrum) else walked, times, levels)
+        assert isinstance(curve, Spectrum | Walked)
+        bounds = _brackets(curve.proven_split, times, levels)
         if chain.rates.size <= MOST_SQUARED and not np.all(bounds <= 1e-9 * times) and np.isfinite(times).all():
             squares = Squares(chain.rates, chain.rate_error, keep=True)
             if fits(16.0 * chain.rates.size**2 * (squares.squarings(2 * times.max()) + 6)):
-                end = int(chain.leaving.argmin())
-                bounds = np.minimum(bounds, _brackets(lambda t: squares.after(self._start, t)[end], times, levels))
+                bounds = np.minimum(bounds, _brackets(squared, times, levels))
         for level, bound in zip(levels, bounds, strict=True):
             if bound == math.inf and _in_far_tail([level]):
                 raise ConvergenceError(f"the level {level} lies too far in the tail")
@@ -111,14 +115,19 @@ def _in_far_tail(levels: Sequence[float]) -> bool:
     return any(min(level, 1 - level) < _FAR_TAIL for level in levels)
 
 
-def _brackets(cdf: Callable[[float], Any], times: Floats, levels: Sequence[float]) -> Floats:
+def _brackets(split: Callable[[float], tuple[Bounded, Bounded]], times: Floats, levels: Sequence[float]) -> Floats:
     """Return how far from each time the distribution function is provably below its level, and above it."""
+
+    def excess(time: float, level: float) -> Bounded:
+        """Compare in the tail that gives the narrower bound."""
+        done, pending = split(time)
+        return min(done - level, float(1 - decimal_value(level)) - pending, key=lambda gap: float(gap.bound))
 
     def bracket(time: float, level: float) -> float:
         width = 64 * ROUNDOFF * time
         while 0 < width < time:
             before, after = time - width, time + width
-            below, above = cdf(before) - level, cdf(after) - level
+            below, above = excess(before, level), excess(after, level)
             if below.value < -below.bound and above.value > above.bound:
                 return max(time - before, after - time) * SAFETY
             width *= 3

@@ -8,9 +8,16 @@ wrapped time is at most t with probability
 
     (t - a) / P + sum over k >= 1 of Im(phi(w_k) (exp(-i w_k a) - exp(-i w_k t))) / (pi k).
 
-Along one path, phi is a product of factors q / (q - i w), one for each state on it, where q is the rate out. Errors in
-the factors therefore compound over the longest path at most, and the mean product of their moduli bounds the terms
-that are left out.
+Along one path, phi is a product of factors q / (q - i w), one for each state on it, where q is the rate out. Let M(w)
+be the mean over the paths of the product of their moduli, which one real sweep gives. The error has three parts:
+
+- Wrapping moves only what lies outside the window. For s > 0, P(T > b) <= E[exp(s T)] exp(-s b), and likewise below a
+  with -s. That mean is a sweep with the factors q / (q - s). An s of at most 0.9 q enlarges the error of q tenfold.
+- The terms after the K-th are left out, and each is at most 2 M(w_k) / (pi k). No modulus rises with w. From w_K to
+  c w_K, the first one on each path falls to at most R / c of itself, where R = hypot(largest q / w_K, 1). So these
+  terms add up to at most 2 M(w_K) / pi times the integral of min(1, R / c) / c from c = 1, which is log(R) + 1.
+- The errors of the rates and of rounding change each factor by a small relative amount. They compound over the longest
+  path at most, so phi is off by at most ``slip`` times M <= 1, and the sum of 1 / k is at most log(K) + 1.
 """
 
 import math
@@ -56,9 +63,10 @@ class Spectrum(NamedTuple):
         done = min(max(share + math.fsum((self.terms * waves).imag), 0.0), 1.0)
         return done, 1 - done
 
-    def proven(self, time: float) -> Bounded:
-        """Return P(T <= time) with its bound."""
-        return Bounded(self.split(time)[0], self.error)
+    def proven_split(self, time: float) -> tuple[Bounded, Bounded]:
+        """Return the same with bounds."""
+        done, pending = self.split(time)
+        return Bounded(done, self.error), Bounded(pending, self.error + ROUNDOFF)
 
 
 def spectrum_of(
