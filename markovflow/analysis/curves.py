@@ -16,8 +16,7 @@ from scipy import sparse
 from markovflow import progress
 from markovflow.analysis.moments import Moments, Passage, moments_of
 from markovflow.analysis.uniformisation import Walk, poisson_span, poisson_window, step_length
-from markovflow.arrays import ROUNDOFF, SAFETY, Bools, Floats
-from markovflow.bounded import Bounded
+from markovflow.arrays import Bools, Floats
 from markovflow.errors import ConvergenceError
 from markovflow.resources import require_memory
 
@@ -74,19 +73,6 @@ class PassageCurve:
             else:
                 masses = self._mixed(steps) if continuous else self._after(np.array([float(steps)]))[0]
         return float(masses[_ARRIVED]), float(masses[_ON_THE_WAY] + masses[_MISSED])
-
-    def proven(self, time: float) -> Bounded:
-        """Return P(T <= time) for the stored continuous-time chain. Only what was walked has a finite bound."""
-        steps = min(time / self._length, 1e308)
-        with _LOCK:
-            done, last = self.split(time)[0], poisson_span(steps)[1]
-            if last > self._steps and (self._hazards is None or self._hazards.any()):
-                return Bounded(done, math.inf)
-            if poisson_span(steps)[0] > self._steps:  # the passage is over
-                return Bounded(done, 2 * self._error + _OVER + math.exp(-46))
-            window, arrivals = poisson_window(steps), self._groups[:, _ARRIVED].sum()
-            summing = (window.weights.size + arrivals + np.count_nonzero(self._passage.start) + 2) * ROUNDOFF
-            return Bounded(done, (2 * self._error + _OVER + window.error + summing) * SAFETY)
 
     def _history(self) -> Floats:
         if len(self._blocks) > 1:

@@ -66,6 +66,13 @@ def probability(value: Any, place: str) -> float:
     return non_negative(value, place)
 
 
+def level(value: Any, place: str) -> float:
+    """Accept the level of a quantile, or a target for a probability."""
+    if not 0 < number(value, place) < 1:
+        raise ModelError(f"{place} is {value}; give a probability above 0 and below 1, such as 0.95")
+    return number(value, place)
+
+
 def whole(least: int, most: int = 10**15) -> Check:
     """Accept a whole number in a range; 5.0 is 5."""
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from plain_chains import assert_all_within_bounds, exact, long_run, means
 from scipy import optimize, stats
-from support import assert_agree, assert_meets, assert_within_bound, cases
+from support import ROOT, assert_agree, assert_meets, assert_within_bound, cases
 
 import markovflow as mf
 from markovflow.generators import DualSourcing
@@ -342,3 +342,12 @@ def test_bad_input_is_refused(changes, message):
 def test_an_astronomical_chain_is_refused(changes):
     with pytest.raises(mf.StateLimitError):
         mf.solve(replace(FIRM, **changes))
+
+
+def test_a_passage_time_that_the_cut_decides_is_refused(run):
+    firm = DualSourcing(demand_rate=10, capacity=8, base_stock=15, threshold=7)
+    assert mf.passage_time(firm, "net_stock < 0").mean == pytest.approx(1 / stats.poisson(10).sf(15), rel=1e-12)
+    for target in ("net_stock < -45", "net_stock < -500"):
+        with pytest.raises(mf.ModelError, match="the cut matters"):
+            mf.passage_time(firm, target)
+    assert "cut from an endless chain" in run("transient", ROOT / "examples" / "dual_sourcing.toml", "--times", "1")[1]

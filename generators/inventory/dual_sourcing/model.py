@@ -60,12 +60,6 @@ def _distribution(value: Any, place: str) -> tuple[float, ...]:
     return probabilities
 
 
-def _target(value: Any, place: str) -> float:
-    if not 0 < checks.number(value, place) < 1:
-        raise ModelError(f"{place} is {value}; give a probability above 0 and below 1, such as 0.95")
-    return checks.number(value, place)
-
-
 def _is_planned(model: "DualSourcing") -> bool:
     return model.policy == "rolling_plan"
 
@@ -137,7 +131,7 @@ class DualSourcing(Family):
     service_target: float | None = field(
         default=None,
         metadata=declare(
-            checks.optional(_target), "for rolling_plan: least chance of no backlog, by default 0.95", example=0.95
+            checks.optional(checks.level), "for rolling_plan: least chance of no backlog, by default 0.95", example=0.95
         ),
     )
     horizon: int | None = field(
@@ -183,7 +177,7 @@ class DualSourcing(Family):
             if getattr(self, key) is not None:
                 raise ModelError(
                     f"{key} is {getattr(self, key)}, but the policy {self.policy!r} has no use for it; "
-                    f"leave it out, or set policy to {other!r}"
+                    f"leave it out (--set {key}=null), or set policy to {other!r}"
                 )
         if _is_planned(self):
             for key, default in _PLAN_DEFAULTS.items():

@@ -113,9 +113,9 @@ class AssemblyNetwork(Family):
 
     def _each(self, key: str) -> tuple[Any, ...]:
         """Return a key's value for each operation. The first key that is a list says how many there are."""
-        values = (getattr(self, name) for name in _BY_OPERATION)
-        count = next((len(value) for value in values if isinstance(value, tuple)), 1)
-        return checks.spread(getattr(self, key), count, key, "operation")
+        first = next((name for name in _BY_OPERATION if isinstance(getattr(self, name), tuple)), None)
+        count = len(getattr(self, first)) if first else 1
+        return checks.spread(getattr(self, key), count, key, f"operation in {first}")
 
     def _times(self) -> tuple[PhaseType, ...]:
         return self._each("operation_times")

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from markovflow.accuracy import Accuracy
-from markovflow.errors import ModelError
 from markovflow.modeling import checks
 from markovflow.modeling.family import Answer, Family, Measure, declare
 from markovflow.modeling.phase_type import PhaseType, Time, time, time_or_none
@@ -39,13 +38,6 @@ def _count_or_sizes(value: Any, place: str) -> Any:
 
 def _setup(value: Any, place: str) -> PhaseType | float:
     return time_or_none("mean")(value, place) or 0.0
-
-
-def _level(value: Any, place: str) -> float:
-    level = checks.number(value, place)
-    if not 0 < level < 1:
-        raise ModelError(f"{place} is {value}; give a probability strictly between 0 and 1, such as 0.95")
-    return level
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +106,7 @@ class LotStreaming(Family):
         ),
     )
     quantile_levels: Sequence[float] = field(
-        default=(0.5, 0.9, 0.95), metadata=declare(checks.list_of(_level), "the levels of makespan_quantiles")
+        default=(0.5, 0.9, 0.95), metadata=declare(checks.list_of(checks.level), "the levels of makespan_quantiles")
     )
 
     _measures = (
