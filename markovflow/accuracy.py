@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from markovflow.chain import Chain
+from markovflow.chain import Chain, family_behind
 from markovflow.errors import ConvergenceError, ModelError, show
 from markovflow.expectations import distortion_of
 from markovflow.modeling.family import Family, measures_of
@@ -58,8 +58,8 @@ class Accuracy:
         """Return the same with the model's own names for the measures, all of which it must have."""
         if self.relative_tolerance is None:
             return self
-        family = model.model if isinstance(model, Chain) else model
-        rewards = model._rewards() if isinstance(model, Chain) else None
+        family = family_behind(model)
+        rewards = model._rewards() if isinstance(model, Chain) and family is None else None
         known = [measure.name for measure in measures_of(family)] if family else list(rewards.places if rewards else ())
         if not known:
             raise ModelError("relative_tolerance applies to measures, and this chain has none; use tolerance")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from markovflow.accuracy import Accuracy
-from markovflow.chain import Chain, Initial
+from markovflow.chain import Chain, Initial, family_behind
 from markovflow.errors import ConvergenceError, ModelError
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family, no_long_run
@@ -112,7 +112,7 @@ def solve(
             raise ModelError(f"method is {method!r}, which works in doubles; leave it out, or leave out exact")
         check_solvable(model)
         return solve_exactly(build(model, max_states=max_states), initial)
-    family = model.model if isinstance(model, Chain) else model
+    family = family_behind(model)
     if family is not None and not family._is_stationary():
         if family._ends and (initial is not None or method != "auto"):
             raise ModelError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,11 @@ class Bounded:
     bound: Any
 
     __array_ufunc__ = None  # so that `array * bounded` comes here
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Bounded]) -> Bounded:
+        """Return one array with a row for each part."""
+        return cls(np.array([part.value for part in parts]), np.array([part.bound for part in parts]))
 
     def __add__(self, other: Any) -> Bounded:
         other = _lift(other)

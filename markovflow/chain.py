@@ -274,3 +274,8 @@ class Chain:
         if not abs(weights.sum() - 1) <= 1e-6:
             raise ModelError(f"initial sums to {weights.sum():.9g}, not 1; divide it by its sum")
         return weights
+
+
+def family_behind(model: Family | Chain) -> Family | None:
+    """Return a family's model itself, or the one that a chain was built from. A bare chain has none."""
+    return model.model if isinstance(model, Chain) else model

@@ -38,7 +38,7 @@ class ConvergenceError(MarkovflowError):
     def __init__(self, message: str, result: Solution | Any = None) -> None:
         super().__init__(message)
         self.result = result
-        bound = None if result is None else result.error_bound
+        bound = getattr(result, "error_bound", None)
         self.error_bound = float("inf") if bound is None else bound
 
 

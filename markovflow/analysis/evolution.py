@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovflow import progress
-from markovflow.analysis.uniformisation import Walk, Window, poisson_span, poisson_window
+from markovflow.analysis.uniformisation import TAIL, Walk, Window, poisson_span, poisson_window
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.errors import ConvergenceError
 from markovflow.resources import require_memory
@@ -125,7 +125,7 @@ def evolve(rates: Rates, time: TimeKind, start: Floats, times: Floats, tolerance
                 result.distributions[index] = stationary
                 result.occupancies[index] = passed * walk.length + (times[index] - end * walk.length) * stationary
             for index in [*windows, *waiting]:
-                finish(index, walk.error + error + 4 * math.exp(-46))
+                finish(index, walk.error + error + 4 * TAIL)
                 result.settled[index] = 1.0
             break
     result.errors[:] = result.errors * SAFETY + TINY

@@ -16,7 +16,7 @@ from markovflow.analysis.lifting import flint, reduced, visits
 from markovflow.analysis.rationals import Rational, Reader, fraction_of, rationals
 from markovflow.analysis.replay import exact_chain
 from markovflow.arrays import ROUNDOFF, Floats
-from markovflow.chain import Chain, Initial
+from markovflow.chain import Chain, Initial, family_behind
 from markovflow.errors import ModelError, StateLimitError
 from markovflow.expectations import Weights
 from markovflow.modeling.family import Family, measures_from, no_long_run
@@ -74,7 +74,7 @@ class ExactSolution(Solution):
 
 def check_solvable(model: Family | Chain) -> None:
     """Refuse, before it is built, a model that plainly has no exact solution here."""
-    family = model.model if isinstance(model, Chain) else model
+    family = family_behind(model)
     if family is not None and family._ends:
         raise ModelError(f"exact gives long-run fractions, but {no_long_run(family)}; solve it in doubles, with bounds")
     if family is not None and family._is_cut():

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovflow import progress
+from markovflow.analysis.knobs import mapped
 from markovflow.analysis.listing import Listing
 from markovflow.analysis.rationals import Rational, Reader, fraction_of, rationals
 from markovflow.chain import Chain
@@ -86,7 +87,8 @@ def _replay(description: Description, states: list[list[int]], rewards: Rewards,
     assert description.rewards is not None
     copies: dict[Any, Any] = {vocabulary._record: record}
     transitions, reward_rule = (_uncompiled(rule, copies) for rule in (description.transitions, description.rewards))
-    tables, tape = _in_fractions(description.tables, read), np.zeros(2**16, np.uint8)
+    tables = mapped(description.tables, (), lambda _, table: _in_fractions(table, read))
+    tape = np.zeros(2**16, np.uint8)
     lengths = [1 if length is None else length for length in description.reward_shapes]
     for index, state in enumerate(states):
         progress.report(f"reading the rates as fractions: {index:,} of {len(states):,} states")
@@ -105,9 +107,7 @@ def _replay(description: Description, states: list[list[int]], rewards: Rewards,
 
 
 def _in_fractions(value: Any, read: Reader) -> Any:
-    """Return a kernel's tables with fractions for doubles, and with Python's integers, which mix with any type."""
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(_in_fractions(item, read) for item in value)
+    """Return a kernel's table with fractions for doubles, and with Python's integers, which mix with any type."""
     if np.asarray(value).dtype.kind != "f":
         return value.astype(object) if isinstance(value, np.ndarray) else value
     return np.frompyfunc(lambda number: rationals(number, read) if np.isfinite(number) else number, 1, 1)(value)

@@ -19,7 +19,7 @@ from markovflow.analysis.knobs import Knob, Path, as_arrays, knobs_of, mapped, p
 from markovflow.analysis.responses import Adjoint, Resolver, Selector
 from markovflow.api import build, solve
 from markovflow.arrays import Floats
-from markovflow.chain import Chain
+from markovflow.chain import family_behind
 from markovflow.errors import ModelError, show, suggest
 from markovflow.io.table import aligned, proven_digits, rounded_up
 from markovflow.modeling import checks
@@ -120,7 +120,7 @@ def sensitivities(model: Model, measure: str = "throughput", *, max_states: int 
     [-5.0, -8.0]
     """
     source = resolve(model)
-    family = source.model if isinstance(source, Chain) else source
+    family = family_behind(source)
     if family is None:
         raise ModelError("sensitivities are by a model's parameters, and this chain has none; give a family's model")
     chosen, select = _selector(family, measure)

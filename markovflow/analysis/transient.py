@@ -107,18 +107,16 @@ def transient(
     >>> transient(machine, [0, 0.25, 100], initial=0).distributions[:, 0].round(6).tolist()
     [1.0, 0.84197, 0.75]
     """
-    tolerance = Accuracy.of(tolerance, None, None).tolerance
+    accuracy = Accuracy.of(tolerance, None, None)
     moments = _checked(times, "continuous")
     chain = build(model, max_states=max_states)
     _checked(moments, chain.time)
     start, start_error = start_of(chain, initial)
     with memory_guard():
-        course = evolve(chain._rates, chain.time, start, moments, tolerance)
+        course = evolve(chain._rates, chain.time, start, moments, accuracy.tolerance)
         error_bound = float(course.errors.max())
-        if not error_bound <= tolerance:
-            raise ConvergenceError(
-                f"the best proven error bound is {error_bound:.2g}, above the tolerance {tolerance:g}; ask for less"
-            )
+        if lack := accuracy.lack(error_bound):
+            raise ConvergenceError(f"{lack}; ask for less")
         now, so_far = _measures(chain, moments, course, start_error)
     # A discrete-time row that exceeds 1 by a rounding leaves specks below 0.
     specks = -np.minimum(course.distributions.min(axis=1), 0.0).sum() * chain.size * SAFETY
@@ -171,7 +169,7 @@ def _measures(
         return measures_from(model, {name: columns[place] for name, place in rewards.places.items()})
 
     def stacked(rows: list[dict[str, Bounded]], name: str) -> Bounded:
-        return Bounded(np.array([row[name].value for row in rows]), np.array([row[name].bound for row in rows]))
+        return Bounded.stacked([row[name] for row in rows])
 
     with np.errstate(all="ignore"):  # a ratio may be 0 / 0 at first
         # An integral can be moved inside a formula only if that is affine, which shows at two unrelated points.

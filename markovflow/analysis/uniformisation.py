@@ -20,7 +20,8 @@ from markovflow.sparse import Rates
 from markovflow.statespace.description import TimeKind
 
 _LOG_TAIL = 46.0
-"""Each tail that is cut from a Poisson law holds less than exp(-46), about 1e-20."""
+TAIL = math.exp(-_LOG_TAIL)
+"""Each tail that is cut from a Poisson law holds less than this, about 1e-20."""
 
 _NEGLIGIBLE = 1e-280
 """Smaller probabilities are dropped, since arithmetic near underflow is slow."""

@@ -14,10 +14,10 @@ from markovflow.analysis.equilibrium import Equilibrium
 from markovflow.api import build
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY, Floats
 from markovflow.bounded import Bounded
-from markovflow.chain import Chain, Initial
+from markovflow.chain import Initial, family_behind
 from markovflow.errors import ConvergenceError, ModelError
 from markovflow.expectations import Weights
-from markovflow.io.table import aligned, proven_digits, rounded_up
+from markovflow.io.table import aligned, proven_cells
 from markovflow.modeling.family import no_long_run
 from markovflow.resources import memory_guard, require_memory
 from markovflow.sources import Model, resolve
@@ -48,7 +48,7 @@ class VarianceRate:
         return self.value
 
     def __repr__(self) -> str:
-        rows = [(name, proven_digits(value, bound), rounded_up(bound)) for name, value, bound in self._rows()]
+        rows = [(name, *proven_cells(value, bound)) for name, value, bound in self._rows()]
         return "\n".join(aligned([("measure", "value", "bound"), *rows]))
 
     def _rows(self) -> list[tuple[str, float, float]]:
@@ -87,7 +87,7 @@ def variance_rate(
     0.25
     """
     model = resolve(model)
-    family = model.model if isinstance(model, Chain) else model
+    family = family_behind(model)
     if family is not None and family._ends:
         raise ModelError(f"a variance rate is a limit over time, but {no_long_run(family)}; solve it")
     if family is not None and not family._is_stationary():

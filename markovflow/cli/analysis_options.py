@@ -7,8 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from markovflow import __version__
-from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli.model_options import add_model_arguments, model_of, print_report
 from markovflow.errors import ModelError, show
 
 if TYPE_CHECKING:
@@ -41,6 +40,11 @@ def check_plot(options: argparse.Namespace) -> None:
         from markovflow.plots.canvas import check_destination
 
         check_destination(options.plot)
+
+
+def measures_in(options: argparse.Namespace) -> list[str] | None:
+    """Return the names in --measures."""
+    return None if options.measures is None else [name.strip() for name in options.measures.split(",")]
 
 
 def chain_and_start(options: argparse.Namespace) -> tuple[Chain, int | None]:
@@ -84,10 +88,9 @@ def numbers_of(text: str, flag: str) -> list[float]:
 
 def print_json(chain: Chain, results: dict[str, Any]) -> None:
     """Print results after the keys that say what they are about."""
-    from markovflow.io.json_report import dumps, model_data
+    from markovflow.io.json_report import model_data
 
-    about = {"version": __version__, "model": model_data(chain), "states": chain.size, "transitions": chain.transitions}
-    print(dumps(about | results))
+    print_report({"model": model_data(chain), "states": chain.size, "transitions": chain.transitions} | results)
 
 
 def print_table(chain: Chain, note: str, rows: Iterable[Sequence[str]]) -> None:
@@ -98,10 +101,3 @@ def print_table(chain: Chain, note: str, rows: Iterable[Sequence[str]]) -> None:
     cut = "; cut from an endless chain, which the bounds leave out" * bool(chain.model and chain.model._is_cut())
     print(f"{name}: {chain.size:,} states, {chain.transitions:,} transitions{cut}\n{note}\n")
     print("\n".join(aligned(list(rows))))
-
-
-def proven(value: float, bound: float) -> tuple[str, str]:
-    """Return the cells of a value and its bound."""
-    from markovflow.io.table import proven_digits, rounded_up
-
-    return proven_digits(float(value), float(bound)), rounded_up(float(bound))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from markovflow import __version__
 from markovflow.errors import ModelError, show
 
 if TYPE_CHECKING:
@@ -87,3 +88,10 @@ def _family_of(options: argparse.Namespace) -> Family:
             table = with_value(table, path.strip(), parse_value(value.strip()))
     with naming(f"{options.file} with --set" if options.set else options.file):
         return model_from_table(table)
+
+
+def print_report(results: dict[str, Any]) -> None:
+    """Print results as JSON, after the version."""
+    from markovflow.io.json_report import dumps
+
+    print(dumps({"version": __version__} | results))

@@ -9,8 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from markovflow import __version__
-from markovflow.cli.analysis_options import numbers_of
+from markovflow.cli.analysis_options import add_plot_argument, check_plot, numbers_of
 from markovflow.cli.terminal import showing_progress
 from markovflow.errors import ModelError, show
 
@@ -53,7 +52,7 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--measures", metavar="A,B", help="the measures to show")
     add("--output", metavar="FILE", help="write the exact rows into this CSV file as they finish, or resume from it")
     add("--csv", action="store_true", help="print all rows as CSV, in full doubles")
-    add("--plot", metavar="FILE", help="also draw the result, as .png, .svg or .pdf")
+    add_plot_argument(parser, "the result")
     add("--x", metavar="KEY", help="the parameter along the picture's horizontal axis")
     add_solving_arguments(parser)
 
@@ -81,12 +80,10 @@ def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Return the models, and the arguments of ``sweep`` and ``compare`` that choose and store the points."""
     from markovflow.io.model_file import naming, parse_value
     from markovflow.modeling.paths import plain_path
-    from markovflow.plots.canvas import check_destination
 
     if options.csv and options.json:
         raise ModelError("--csv and --json both say what to print; keep one")
-    if options.plot is not None:
-        check_destination(options.plot)
+    check_plot(options)
     with naming("--grid"):
         flags = [(path, _values(text)) for path, text in map(_assignment, options.grid)]
         if len(dict(flags)) < len(flags):
@@ -102,11 +99,6 @@ def study_of(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     return models, {"samples": options.samples, "seed": options.seed, "output": options.output, "simulate": simulate}
 
 
-def measures_in(options: argparse.Namespace) -> list[str] | None:
-    """Return the names in --measures."""
-    return None if options.measures is None else [name.strip() for name in options.measures.split(",")]
-
-
 @contextlib.contextmanager
 def solving(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Show progress and hold the cluster, if any, and yield the arguments that say how to solve."""
@@ -114,13 +106,6 @@ def solving(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
         limits = {"tolerance": options.tolerance, "max_states": options.max_states}
         with showing_progress():
             yield {"executor": client, "progress": False, **limits}
-
-
-def print_json(results: dict[str, Any]) -> None:
-    """Print results after the version."""
-    from markovflow.io.json_report import dumps
-
-    print(dumps({"version": __version__} | results))
 
 
 def _client(address: str) -> Any:

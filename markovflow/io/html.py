@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from markovflow.chain import Chain
-from markovflow.io.table import heading, measure_rows, proven_digits, rounded_up
+from markovflow.io.table import heading, measure_rows, proven_cells
 from markovflow.solution import Solution
 
 _MOST_STATES = 10
@@ -23,7 +23,7 @@ def solution_html(solution: Solution) -> str:
     for state in states:
         chance = solution.expectation(np.arange(solution.chain.size) == state)
         name = str(solution.chain._nodes(state, state + 1)[0])
-        rows.append((name, proven_digits(chance.value, chance.bound), rounded_up(chance.bound)))
+        rows.append((name, *proven_cells(chance.value, chance.bound)))
     first = "state" if len(states) == solution.chain.size else "likeliest states"
     return f"<div>{text}{_table((first, 'probability', 'bound'), rows)}</div>"
 

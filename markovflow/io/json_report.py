@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from markovflow import __version__
-from markovflow.chain import Chain
+from markovflow.chain import family_behind
 from markovflow.io.table import fraction_text, is_exact
 from markovflow.solution import Solution
 
@@ -46,7 +46,7 @@ def format_json(solution: Solution, *, distribution: bool = False) -> str:
 
 def model_data(model: Any) -> dict[str, Any] | None:
     """Return a family's model, or the one that a chain was built from, as plain data. A bare chain has none."""
-    family = model.model if isinstance(model, Chain) else model
+    family = family_behind(model)
     return None if family is None else family.to_dict()
 
 

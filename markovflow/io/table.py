@@ -42,6 +42,11 @@ def rounded_up(bound: float) -> str:
     return f"{float(Context(prec=2, rounding=ROUND_CEILING).plus(Decimal(bound))):.1e}"
 
 
+def proven_cells(value: float, bound: float) -> tuple[str, str]:
+    """Return the cells of a value and its bound."""
+    return proven_digits(float(value), float(bound)), rounded_up(float(bound))
+
+
 def is_exact(solution: Solution) -> bool:
     """Return whether a solution holds fractions."""
     return solution.method == "exact" and solution.chain is not None
@@ -87,8 +92,7 @@ def measure_rows(solution: Solution) -> Iterator[tuple[str, str, str]]:
             elif bounds is None:
                 yield label, f"{value:.8g}", "unproven"
             else:
-                bound = float(np.ravel(bounds)[index])
-                yield label, proven_digits(float(value), bound), rounded_up(bound)
+                yield label, *proven_cells(value, np.ravel(bounds)[index])
 
 
 def heading(solution: Solution) -> list[str]:

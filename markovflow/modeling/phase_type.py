@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovflow.arrays import ROUNDOFF
+from markovflow.arrays import ROUNDOFF, Floats
 from markovflow.errors import ModelError, show
 from markovflow.modeling import checks
 
@@ -45,6 +45,14 @@ class Phases(NamedTuple):
     starts: Sequence[tuple[int, Any]]
     steps: Sequence[Sequence[tuple[int, Any]]]
 
+    def matrix(self) -> Floats:
+        """Return the rates with a row for each phase, and a last row for the start. The last column is FINISH."""
+        rates = np.zeros((len(self.steps) + 1,) * 2)
+        for phase, row in enumerate((*self.steps, self.starts)):
+            for other, rate in row:
+                rates[phase, other] = rate
+        return rates
+
 
 @dataclass(frozen=True, repr=False)
 class PhaseType:
@@ -69,6 +77,11 @@ class PhaseType:
     def order(self) -> int:
         """The number of phases."""
         return len(self.phases.steps)
+
+    @property
+    def steps_per_phase(self) -> float:
+        """The mean number of steps out of a phase, for size estimates."""
+        return sum(map(len, self.phases.steps)) / self.order
 
     @property
     def rounding(self) -> float:
@@ -251,10 +264,7 @@ def _fit(form: tuple[tuple[str, Any], ...]) -> tuple[Phases, float]:
 def _mean(phases: Phases) -> float:
     """Remove the phases one by one, without subtracting: a phase's time is passed on to those that lead to it."""
     order = len(phases.steps)
-    rates, spent = np.zeros((order + 1, order + 1)), np.append(np.ones(order), 0.0)  # last row: start; column: finish
-    for phase, row in enumerate((*phases.steps, phases.starts)):
-        for other, rate in row:
-            rates[phase, other] = rate
+    rates, spent = phases.matrix(), np.append(np.ones(order), 0.0)
     for phase in range(order):
         later = slice(phase + 1, None)
         share = rates[later, phase] / rates[phase, later].sum()

@@ -12,7 +12,7 @@ from markovflow.accuracy import Accuracy
 from markovflow.arrays import SAFETY, Floats
 from markovflow.bounded import Bounded
 from markovflow.errors import ConvergenceError, ModelError, show
-from markovflow.io.table import aligned, proven_digits, rounded_up
+from markovflow.io.table import aligned, proven_cells, rounded_up
 from markovflow.modeling import checks
 from markovflow.qbd.blocks import clean_blocks
 from markovflow.qbd.enclosure import Enclosure, enclose
@@ -109,7 +109,7 @@ class QBDSolution:
 
     def __repr__(self) -> str:
         means = {"mean_level": self.mean_level, "level_variance": self.level_variance, "at_least(1)": self.at_least(1)}
-        rows = [(name, proven_digits(mean.value, mean.bound), rounded_up(mean.bound)) for name, mean in means.items()]
+        rows = [(name, *proven_cells(mean.value, mean.bound)) for name, mean in means.items()]
         heading = [
             f"quasi-birth-death chain; phases: {len(self.R):,}, and {self._weights.boundary.high.size:,} at level 0",
             f"proven error of the distribution: at most {rounded_up(self.error_bound)}",
@@ -161,7 +161,7 @@ def solve_qbd(
     >>> round(queue.mean_level.value, 12), round(queue.at_least(2).value, 12)
     (3.0, 0.5625)
     """
-    tolerance = Accuracy.of(tolerance, None, None).tolerance
+    accuracy = Accuracy.of(tolerance, None, None)
     time = checks.choice("continuous", "discrete")(time, "time")
     given = {"down": down, "local": local, "up": up}
     given |= {"boundary_local": boundary_local, "boundary_up": boundary_up, "boundary_down": boundary_down}
@@ -169,14 +169,11 @@ def solve_qbd(
         blocks = clean_blocks(given, time)
         geometry = reduce(blocks)
         result = _measured(enclose(blocks, geometry), geometry.G)
-    if not result.error_bound <= tolerance:
+    if lack := accuracy.lack(result.error_bound):
         cure = "ask for less"
         if not result.error_bound < 1:
             cure = "the chain is too close to unstable, or its rates are too far apart, for double precision"
-        raise ConvergenceError(
-            f"the best proven error bound is {result.error_bound:.2g}, above the tolerance {tolerance:g}; {cure}",
-            result,
-        )
+        raise ConvergenceError(f"{lack}; {cure}", result)
     return result
 
 

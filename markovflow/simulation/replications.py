@@ -8,13 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from markovflow.arrays import Floats, Keys
-from markovflow.compiler import inline
 from markovflow.errors import ModelError
-from markovflow.modeling.clocks import Clocks, steps
 from markovflow.modeling.family import Family
 from markovflow.modeling.phase_type import FINISH, PhaseType
 from markovflow.simulation.path import Path
-from markovflow.simulation.streams import exponential, streams_of, uniform
+from markovflow.simulation.streams import streams_of
 
 MOST_DRAWS = 10**7
 """The most phases that one run may pass through, on average."""
@@ -97,29 +95,6 @@ class Histogram:
         """Return the width of the bin at each value."""
         widths: Floats = np.hypot(values - self._centre, self._scale) * (2 * _REACH / _BINS)
         return widths
-
-
-@inline
-def draw_time(clocks: Clocks, clock: int, streams: Keys) -> float:
-    """Return one random time of a clock."""
-    place, last = clocks.first_start[clock], clocks.first_start[clock + 1] - 1
-    lot = uniform(streams, 0) if place < last else 0.0
-    while place < last and lot >= clocks.start_probabilities[place]:
-        lot -= clocks.start_probabilities[place]
-        place += 1
-    phase, time = clocks.start_phases[place], 0.0
-    while phase != FINISH:
-        ways, rate = steps(clocks, clock, phase), 0.0
-        for way in ways:
-            rate += clocks.rates[way]
-        time += exponential(streams, 0) / rate
-        lot = rate * uniform(streams, 0) if len(ways) > 1 else 0.0
-        for way in ways:
-            phase = clocks.targets[way]
-            lot -= clocks.rates[way]
-            if lot < 0:
-                break
-    return time
 
 
 def mean_visits(time: PhaseType) -> float:

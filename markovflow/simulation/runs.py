@@ -7,7 +7,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from markovflow.chain import Chain
+from markovflow.chain import family_behind
 from markovflow.errors import ConvergenceError, ModelError, show
 from markovflow.modeling import checks
 from markovflow.modeling.synonyms import Measures
@@ -76,7 +76,7 @@ def run_simulation(model: Model, jobs: Any, precision: Any, seed: Any) -> tuple[
     """Return the result, and those of its warnings that concern all of the intervals."""
     jobs, precision, seed = checked_options(jobs, precision, seed)
     resolved = resolve(model)
-    family = resolved.model if isinstance(resolved, Chain) else resolved
+    family = family_behind(resolved)
     if family is None:
         raise ModelError("simulate needs a model from a family, and this is a bare chain; solve it")
     with memory_guard():
@@ -147,10 +147,8 @@ def _until_precise(batches: Batches, seed: int, precision: float, most_jobs: int
 
 
 def _shortfall(result: Simulation, precision: float, state: str, limit: str, cure: str) -> ConvergenceError:
-    error: Any = ConvergenceError(
+    return ConvergenceError(
         f"a precision of {precision:g} is out of reach {limit}: after {result.jobs:,} jobs, {state}; "
-        f"ask for less, or {cure}"
+        f"ask for less, or {cure}",
+        result,
     )
-    error.result = result
-    failure: ConvergenceError = error
-    return failure

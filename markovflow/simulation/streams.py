@@ -4,6 +4,8 @@ import numpy as np
 
 from markovflow.arrays import Keys
 from markovflow.compiler import inline
+from markovflow.modeling.clocks import Clocks, steps
+from markovflow.modeling.phase_type import FINISH
 
 
 def streams_of(seed: int, count: int) -> Keys:
@@ -33,3 +35,26 @@ def uniform(streams: Keys, stream: int) -> float:
 def exponential(streams: Keys, stream: int) -> float:
     """Return an exponential time of mean 1."""
     return float(-np.log(uniform(streams, stream)))
+
+
+@inline
+def draw_time(clocks: Clocks, clock: int, streams: Keys, stream: int) -> float:
+    """Return one random time of a clock."""
+    place, last = clocks.first_start[clock], clocks.first_start[clock + 1] - 1
+    lot = uniform(streams, stream) if place < last else 0.0
+    while place < last and lot >= clocks.start_probabilities[place]:
+        lot -= clocks.start_probabilities[place]
+        place += 1
+    phase, time = clocks.start_phases[place], 0.0
+    while phase != FINISH:
+        ways, rate = steps(clocks, clock, phase), 0.0
+        for way in ways:
+            rate += clocks.rates[way]
+        time += exponential(streams, stream) / rate
+        lot = rate * uniform(streams, stream) if len(ways) > 1 else 0.0
+        for way in ways:
+            phase = clocks.targets[way]
+            lot -= clocks.rates[way]
+            if lot < 0:
+                break
+    return time

@@ -28,11 +28,10 @@ class System(Protocol):
 
 
 class Outcome(NamedTuple):
-    """An approximate solution, how far the residual fell, and the steps that took."""
+    """An approximate solution, and how far the residual fell."""
 
     solution: Floats
     reduction: float
-    steps: int
 
 
 def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str, *, left: bool) -> Outcome:
@@ -45,7 +44,7 @@ def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str
     x = np.zeros(r.size)
     largest = float(max(r.max(), -r.min()))
     if not 1e-300 < largest < math.inf:
-        return Outcome(x, 0.0 if largest <= 1e-300 else 1.0, 0)
+        return Outcome(x, 0.0 if largest <= 1e-300 else 1.0)
     r *= 1 / largest
     system.prepare(r)
     # `x` is the best iterate so far; the steps since then gather in `since`.
@@ -82,7 +81,7 @@ def bicgstab(system: System, r: Floats, reduction: float, pace: float, name: str
         if length <= max(best / 2, reduction) * start:
             _keep(x, since, largest)
             best, last_gain = min(length / start, max(best / 2, reduction)), steps
-    return Outcome(x, best, steps)
+    return Outcome(x, best)
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 from markovflow.errors import MarkovflowError, ModelError
 from markovflow.io.row_tables import cell_text
-from markovflow.io.table import aligned, proven_digits, rounded_up
+from markovflow.io.table import aligned, proven_cells
 from markovflow.modeling import checks
 from markovflow.modeling.phase_type import decimal_value
 from markovflow.sources import Model
 from markovflow.studies.allocations import Buffers, Sizes
 from markovflow.studies.evaluation import RAISED, Cells, Settings
+from markovflow.studies.rows import BOUND
 from markovflow.studies.runner import Runner
 
 _MOST_SHOWN = 10
@@ -68,7 +69,7 @@ class Design:
         table = [["rank", "buffers", "throughput", "bound"]]
         for candidate in self.candidates[:_MOST_SHOWN]:
             is_tied = sum(other.rank == candidate.rank for other in self.candidates) > 1
-            numbers = proven_digits(candidate.throughput, candidate.bound), rounded_up(candidate.bound)
+            numbers = proven_cells(candidate.throughput, candidate.bound)
             table.append([f"{candidate.rank}{' (tied)' * is_tied}", cell_text(candidate.buffers), *numbers])
         hidden = len(self.candidates) - _MOST_SHOWN
         return "\n".join([title, "", *aligned(table)]) + f"\nand {hidden:,} more" * (hidden > 0)
@@ -107,9 +108,9 @@ class _Search:
             if cells["error"] is not None:
                 kind = cells.get(RAISED, MarkovflowError)
                 raise kind(f"the search needs buffers {cell_text(self.buffers.written(sizes))}: {cells['error']}")
-            if "bound.throughput" not in cells:
+            if BOUND + "throughput" not in cells:
                 raise ModelError("this model's throughput has no proven bound to rank by; give it a finite chain")
-            self._known[sizes] = _Solved(sizes, cells["throughput"], cells["bound.throughput"])
+            self._known[sizes] = _Solved(sizes, cells["throughput"], cells[BOUND + "throughput"])
 
         self._runner.run({place: model for place, model in new if model is not None}, keep)
         return [self._known[sizes] for sizes in listed if sizes in self._known]

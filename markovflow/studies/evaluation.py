@@ -12,7 +12,7 @@ from markovflow.chain import Chain
 from markovflow.errors import ConvergenceError, MarkovflowError, ModelError, StateLimitError, show
 from markovflow.modeling import checks
 from markovflow.modeling.family import Family
-from markovflow.studies.rows import HALF_WIDTH, SIMULATED
+from markovflow.studies.rows import BOUND, HALF_WIDTH, SIMULATED
 
 Cells = dict[str, Any]
 
@@ -66,7 +66,7 @@ def _results(model: Family | Chain, settings: Settings) -> Cells:
     else:
         size = {"states": counts[0]} if (counts := solution._counts()) else {}
         mark = {} if settings.simulation is None else {SIMULATED: False}
-        return flat(solution.measures) | flat(solution.bounds, "bound.") | size | mark
+        return flat(solution.measures) | flat(solution.bounds, BOUND) | size | mark
     from markovflow.simulation.runs import run_simulation
 
     result, doubts = run_simulation(model, *settings.simulation)

@@ -1,7 +1,6 @@
 """Solve many models, on local cores or on the user's executor, and show how far that is."""
 
 import contextlib
-import itertools
 import queue
 import sys
 import time
@@ -65,8 +64,8 @@ class Runner:
         while left:
             # One at a time, so that a row is kept at once even if `submit` blocks until it is solved.
             room = len(self._submitted) < _MOST_SUBMITTED and finished.empty()
-            if batch := list(itertools.islice(waiting, int(room))):
-                ((place, model),) = batch
+            if room and (item := next(waiting, None)):
+                place, model = item
                 try:
                     future = executor.submit(evaluate, model, self.settings)
                 except Exception as error:

@@ -116,7 +116,7 @@ def test_a_periodic_count_has_no_variance():
 def test_labels_count_their_share_of_a_transition_and_their_self_loops(monkeypatch):
     chain = mf.Chain.from_generator([[-3, 3], [3, -3]])
     labels = {"a": sparse.csr_array([[0, 1.0], [1.0, 0]]), "b": sparse.csr_array([[0.5, 0], [0, 0.5]])}
-    monkeypatch.setattr(mf.Chain, "_label_rates", labels, raising=False)
+    monkeypatch.setattr(mf.Chain, "_label_rates", labels)
     assert_covers(mf.variance_rate(chain, "a"), 1)  # a Poisson process, thinned
     assert_covers(mf.variance_rate(chain, ["a", "b"]), Fraction(3, 2))
     with pytest.raises(mf.ModelError, match="no label 'c'"):

@@ -109,7 +109,7 @@ class CyclicLine(Family):
             holding = each * (fmean(job.order for job in row) * states + full)
             queues = size + 1 if each == 1 else (each * float(each) ** size - 1) / (each - 1)
             states, full = states + holding * queues, holding * float(each) ** size
-            moves += 0.8 * fmean(sum(map(len, job.phases.steps)) / job.order for job in row)
+            moves += 0.8 * fmean(job.steps_per_phase for job in row)
         return Size(holding * (types // each), moves + 0.5 * (each - 1))
 
     def _describe(self) -> Description:

@@ -136,7 +136,7 @@ class FlowLine(Family):
         moves = 1.0 if arrivals else 0.0
         for station, processing in zip(stations, times, strict=True):
             cells = min(station.servers, station.phases * station.healths)
-            ways = sum(map(len, processing.phases.steps)) / processing.order
+            ways = processing.steps_per_phase
             moves += cells * (0.8 * ways * station.up_phases / station.healths + bool(station.failures))
         return Size(states * (arrivals.order if arrivals else 1), moves)
 

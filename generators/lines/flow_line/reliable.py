@@ -24,10 +24,7 @@ def reliable_times(model: FlowLine, run: Run) -> Sequence[PhaseType]:
 
 def moments_of(time: PhaseType) -> tuple[float, float]:
     """Return a time's mean and its squared coefficient of variation."""
-    rates = np.zeros((time.order + 1, time.order + 1))  # last row: start; last column: finish
-    for phase, row in enumerate((*time.phases.steps, time.phases.starts)):
-        for other, rate in row:
-            rates[phase, other] = rate
+    rates = time.phases.matrix()
     leaving = (np.diag(rates[:-1].sum(axis=1)) - rates[:-1, :-1]) * time.mean
     remaining = np.linalg.solve(leaving, np.ones(time.order))
     return time.mean, float(2 * rates[-1, :-1] @ np.linalg.solve(leaving, remaining) - 1)

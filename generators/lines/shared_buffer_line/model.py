@@ -116,7 +116,7 @@ class SharedBufferLine(Family):
         busy = min(0.8, self.parts / len(times)) if self.parts else 0.8
         moves = busy * len(times) * min(phases, 2) / 2
         for station, processing in zip(stations, times, strict=True):
-            ways = sum(map(len, processing.phases.steps)) / processing.order
+            ways = processing.steps_per_phase
             moves += busy * ways * station.up_phases / station.healths + bool(station.failures) * (ageing or busy)
         return Size(states, moves)
 

@@ -108,7 +108,7 @@ class ConwipLine(Family):
         times, rows = self._made()
         machines = len(times[0])
         phases = np.array([[job.order for job in row] for row in times], float)[rows]
-        steps = np.array([[sum(map(len, job.phases.steps)) / job.order for job in row] for row in times])[rows]
+        steps = np.array([[job.steps_per_phase for job in row] for row in times])[rows]
         # Count the states with as many cards as is quick. More cards multiply them as they would with one phase.
         counted = min(self.cards, max(1, _COUNTING_STEPS // phases.size))
         positions = (np.arange(len(rows))[:, None] + np.arange(counted)) % len(rows)

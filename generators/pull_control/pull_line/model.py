@@ -229,7 +229,7 @@ class PullLine(Family):
     def _estimate(self) -> Size:
         stages, rules = self._stages(), self._rules()
         states = count_states(rules, [[each.order for each in stage] for stage in stages], not _has_demand(self))
-        steps = sum(sum(map(len, each.phases.steps)) / each.order for stage in stages for each in stage)
+        steps = sum(each.steps_per_phase for stage in stages for each in stage)
         parts = min(sum(rules.local), rules.echelon[0] + rules.demand_driven * rules.backorders)
         return Size(states, steps * parts / (parts + len(self.processing_times) - 1) + _has_demand(self))
 

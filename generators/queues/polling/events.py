@@ -6,9 +6,8 @@ import numpy as np
 
 from markovflow.arrays import Floats, Ints, Keys
 from markovflow.compiler import inline, kernel
-from markovflow.modeling.clocks import Clocks, steps
-from markovflow.modeling.phase_type import FINISH
-from markovflow.simulation.streams import exponential, uniform
+from markovflow.modeling.clocks import Clocks
+from markovflow.simulation.streams import draw_time, exponential, uniform
 
 from .dynamics import (
     ACTIVITY,
@@ -70,23 +69,7 @@ def _draw(clocks: Clocks, floor: Floor, clock: int, stream: int) -> float:
     low, high, streams = floor.spans[clock, 0], floor.spans[clock, 1], floor.streams
     if high > 0:
         return float(low if low == high else low + (high - low) * uniform(streams, stream))
-    start, last = clocks.first_start[clock], clocks.first_start[clock + 1] - 1
-    lot = uniform(streams, stream) if start < last else 0.0
-    while start < last and lot >= clocks.start_probabilities[start]:
-        lot -= clocks.start_probabilities[start]
-        start += 1
-    time, phase = 0.0, clocks.start_phases[start]
-    while phase != FINISH:
-        rate, ways = 0.0, steps(clocks, clock, phase)
-        for step in ways:
-            rate += clocks.rates[step]
-        time += exponential(streams, stream) / rate
-        lot = rate * uniform(streams, stream) if len(ways) > 1 else 0.0
-        for step in ways:
-            phase, lot = clocks.targets[step], lot - clocks.rates[step]
-            if lot < 0:
-                break
-    return time
+    return draw_time(clocks, clock, streams, stream)
 
 
 @inline

@@ -89,7 +89,7 @@ def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer
     finishes = [remaining[i] + float(frees[i] - calendar.shifts[i]) for i in range(count)]
     measures = {
         "mean_completion": rest + float(dates[-1]),
-        "mean_finishes": _stacked(finishes),
+        "mean_finishes": Bounded.stacked(finishes),
         "mean_delay": delay,
         "on_time_probability": Bounded(min(on_time.value, 1.0), on_time.bound),
         "mean_holding_cost": _cost(model._holding_costs(), waits),
@@ -101,18 +101,13 @@ def answer(model: AssemblyNetwork, accuracy: Accuracy, limits: Limits) -> Answer
 
 def _mean_of(time: PhaseType) -> Bounded:
     """Return a time's mean with its bound. The state after the phases, which FINISH indexes, is the end."""
-    rates, start = np.zeros((time.order + 1, time.order + 1)), np.zeros(time.order + 1)
-    for row, weights in zip((start, *rates), (time.phases.starts, *time.phases.steps), strict=False):
-        row[[phase for phase, _ in weights]] = [weight for _, weight in weights]
+    rates = time.phases.matrix()
+    start, rates[-1] = rates[-1].copy(), 0.0
     left = Substitution(Rates.from_scipy(csr_array(rates)), time.rounding).time_left()
     return total_of(left * Bounded(start, time.rounding * start))
 
 
-def _stacked(numbers: Sequence[Bounded]) -> Bounded:
-    return Bounded(np.array([number.value for number in numbers]), np.array([number.bound for number in numbers]))
-
-
 def _cost(rates: Sequence[float], times: Sequence[Bounded]) -> Bounded:
     """Return the cost of some times, none of which is negative. Without a rate it is exactly 0."""
-    each = _stacked(times)
+    each = Bounded.stacked(times)
     return total_of(Bounded(np.maximum(each.value, 0.0), each.bound) * np.array(rates)) if any(rates) else _ZERO

@@ -58,7 +58,7 @@ class Calendar(NamedTuple):
                 counts[operation] = upstream + float(self.times[operation].order) * (periods >= self.free[operation])
             states = 1 + float(np.sum(math.prod(counts.values())))
         leaves = sum(not feeders for feeders in self.tree.feeders)
-        ways = fmean(sum(map(len, time.phases.steps)) / time.order for time in self.times)
+        ways = fmean(time.steps_per_phase for time in self.times)
         return Size(states, 1 + 0.6 * ways * min(leaves, math.log2(states)))
 
     def description(self) -> Description:

@@ -10,7 +10,8 @@ from markovflow.arrays import Floats, Ints, Keys
 from markovflow.compiler import kernel
 from markovflow.modeling.clocks import Clocks
 from markovflow.modeling.phase_type import decimal_value
-from markovflow.simulation.replications import Replications, draw_time, mean_visits
+from markovflow.simulation.replications import Replications, mean_visits
+from markovflow.simulation.streams import draw_time
 
 if TYPE_CHECKING:
     from .model import AssemblyNetwork
@@ -69,7 +70,7 @@ def _run(plan: _Plan, streams: Keys, starts: Floats, waits: Floats, rows: Floats
             starts[operation] = plan.starts[operation]
         completion = -np.inf
         for operation in plan.order:
-            finish = starts[operation] + plan.fixed[operation] + draw_time(plan.clocks, operation, streams)
+            finish = starts[operation] + plan.fixed[operation] + draw_time(plan.clocks, operation, streams, 0)
             rows[row, 4 + operation], successor = finish, plan.successors[operation]
             completion = max(completion, finish)
             if successor >= 0:

@@ -89,12 +89,8 @@ class _Uniformised:
 
     def __init__(self, time: PhaseType, run: Run) -> None:
         size = time.order + 1  # the last state, at FINISH, is the end
-        rates, self._start = np.zeros((size, size)), np.zeros(size)
-        for phase, row in enumerate(time.phases.steps):
-            for other, rate in row:
-                rates[phase, other] = rate
-        for phase, probability in time.phases.starts:
-            self._start[phase] = probability
+        rates = time.phases.matrix()
+        self._start, rates[-1] = rates[-1].copy(), 0.0
         totals = rates.sum(axis=1)
         self.rate = float(totals.max())
         self._finishing = rates[:, -1] / self.rate

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
 
 def answer(model: LotStreaming, accuracy: Accuracy, limits: Limits) -> Answer:
     """Return all measures, and the makespan's distribution. The tolerance is on the mean's relative error."""
-    chain = explore_family(model, model._describe, limits)
-    shop: Any = model._describe().tables
+    describe = functools.cache(model._describe)
+    chain = explore_family(model, describe, limits)
+    shop: Any = describe().tables
     makespan = Lifetime(Substitution(chain._rates, chain._rate_error), start_of(chain, None)[0])
     mean, left = makespan.mean, chain._column(f"finished[{shop.machines - 1}]")
 

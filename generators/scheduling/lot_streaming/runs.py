@@ -8,7 +8,8 @@ import numpy as np
 
 from markovflow.arrays import Floats, Keys
 from markovflow.compiler import kernel
-from markovflow.simulation.replications import Histogram, Replications, draw_time, mean_visits
+from markovflow.simulation.replications import Histogram, Replications, mean_visits
+from markovflow.simulation.streams import draw_time
 
 from .dynamics import Shop, clock_of, first_item
 from .shop import draws_of
@@ -67,7 +68,7 @@ def _run(shop: Shop, streams: Keys, free: Floats, rows: Floats) -> None:
             for machine in range(shop.machines):
                 now = max(now, free[machine])
                 for item in range(first_item(shop, sublot, machine), shop.draws[sublot] + 1):
-                    time = draw_time(shop.clocks, clock_of(shop, sublot, machine, item), streams)
+                    time = draw_time(shop.clocks, clock_of(shop, sublot, machine, item), streams, 0)
                     now += time / shop.speeds[sublot] if item else time
                 free[machine] = now
             rows[row, 1] += shop.items_left[sublot] * (now - rows[row, 0])

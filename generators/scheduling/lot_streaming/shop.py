@@ -55,7 +55,7 @@ def size_of(model: LotStreaming) -> Size:
     draws, sublots = np.array(draws_of(model, stretches), np.float64), sum(numbers)
     items = np.array([[time.order for time in row] for row in times]).T
     setups = np.array([[setup.order if setup else 0 for setup in row] for row in model._setups()]).T
-    ways = fmean(sum(map(len, time.phases.steps)) / time.order * len(time.phases.starts) for time in times[0])
+    ways = fmean(time.steps_per_phase * len(time.phases.starts) for time in times[0])
     moves = ways * len(items) * sublots / (len(items) + sublots - 1)  # about so many machines are busy
     with np.errstate(over="ignore", invalid="ignore"):
         if sublots * len(items) > _MOST_COUNTED:  # nearly always, then, every machine is busy

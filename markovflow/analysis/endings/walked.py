@@ -22,11 +22,11 @@ import numpy as np
 
 from markovflow.analysis.curves import PassageCurve
 from markovflow.analysis.moments import Moments, Passage
-from markovflow.analysis.uniformisation import poisson_span, poisson_window
+from markovflow.analysis.uniformisation import TAIL, poisson_span, poisson_window
 from markovflow.arrays import ROUNDOFF, SAFETY, TINY
 from markovflow.bounded import Bounded
 
-_LEFT_OUT = 3 * math.exp(-46)
+_LEFT_OUT = 3 * TAIL
 """More than the two ends that are cut from a Poisson law, and all that the walk drops as negligible."""
 
 

@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from markovflow.analysis.absorption import absorption_probabilities
+    from markovflow.io.table import proven_cells
 
     with showing_progress():
         chain, initial = shared.chain_and_start(options)
@@ -32,5 +33,5 @@ def run(options: argparse.Namespace) -> None:
         shared.print_json(chain, report)
     else:
         outcomes = zip(names, sizes, result.probabilities, result.bounds, strict=True)
-        rows = [(name, f"{size:,}", *shared.proven(chance, bound)) for name, size, chance, bound in outcomes]
+        rows = [(name, f"{size:,}", *proven_cells(chance, bound)) for name, size, chance, bound in outcomes]
         shared.print_table(chain, "which is reached first", [("target", "states", "probability", "bound"), *rows])

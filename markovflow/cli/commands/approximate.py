@@ -4,8 +4,7 @@ import argparse
 import sys
 from typing import Any
 
-from markovflow import __version__
-from markovflow.cli.model_options import source_of
+from markovflow.cli.model_options import print_report, source_of
 from markovflow.cli.terminal import showing_progress
 
 
@@ -25,7 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from markovflow.io.json_report import dumps
     from markovflow.io.table import aligned, measure_rows
     from markovflow.io.template import toml_value
     from markovflow.solution import Solution
@@ -37,9 +35,9 @@ def run(options: argparse.Namespace) -> None:
     if result._caveat:
         print(f"markovflow: note: {result._caveat}", file=sys.stderr)
     if options.json:
-        report: dict[str, Any] = {"version": __version__, "model": model.to_dict(), "approximation": result.name}
+        report: dict[str, Any] = {"model": model.to_dict(), "approximation": result.name}
         report |= {"iterations": result.iterations, "measures": result.measures}
-        print(dumps(report | ({"plan": result.plan} if result.plan else {})))
+        print_report(report | ({"plan": result.plan} if result.plan else {}))
     else:
         rows = measure_rows(Solution(method=result.name, measures=result.measures))
         effort = f"; iterations: {result.iterations:,}" if result.iterations else ""

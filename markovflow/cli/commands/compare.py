@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from markovflow.cli import study_options as shared
+from markovflow.cli.analysis_options import measures_in
+from markovflow.cli.model_options import print_report
 from markovflow.errors import ModelError, show, suggest
 
 
@@ -29,14 +31,14 @@ def run(options: argparse.Namespace) -> None:
     # What the user's function prints must not end up in the JSON or the CSV.
     with contextlib.redirect_stdout(sys.stderr), shared.solving(options) as solving:
         approximation = _approximation(options.approximation)
-        result = compare(models, approximation, measures=shared.measures_in(options), **study, **solving)
+        result = compare(models, approximation, measures=measures_in(options), **study, **solving)
     if options.json:
         measures = {
             name: vars(errors) | {"worst_cases": [_without_model(vars(case)) for case in errors.worst_cases]}
             for name, errors in result.measures.items()
         }
         rows = list(map(dict, result.rows))
-        shared.print_json({"approximation": result.approximation, "measures": measures, "rows": rows})
+        print_report({"approximation": result.approximation, "measures": measures, "rows": rows})
     else:
         print(result.rows.to_csv().removesuffix("\n") if options.csv else result)
     if options.latex:

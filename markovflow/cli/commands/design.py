@@ -3,6 +3,7 @@
 import argparse
 
 from markovflow.cli import study_options as shared
+from markovflow.cli.model_options import print_report
 from markovflow.errors import ModelError
 
 
@@ -31,6 +32,6 @@ def run(options: argparse.Namespace) -> None:
         else:
             design = smallest_buffers(model, options.target, equal=options.equal, **solving)
     if options.json:
-        shared.print_json(vars(design) | {"candidates": list(map(vars, design.candidates))})
+        print_report(vars(design) | {"candidates": list(map(vars, design.candidates))})
     else:
         print(design)

@@ -2,6 +2,7 @@
 
 import argparse
 
+from markovflow.cli.analysis_options import add_plot_argument
 from markovflow.cli.model_options import add_model_arguments, source_of
 from markovflow.cli.terminal import showing_progress
 
@@ -9,7 +10,7 @@ from markovflow.cli.terminal import showing_progress
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--plot", metavar="FILE", help="also draw the transition graph, as .png, .svg or .pdf")
+    add_plot_argument(parser, "the transition graph")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from markovflow.analysis.passage import passage_time
     from markovflow.analysis.selection import states_in
+    from markovflow.io.table import proven_cells
 
     levels = shared.numbers_of(options.quantiles, "--quantiles") if options.quantiles else []
     times = shared.numbers_of(options.times, "--times") if options.times else []
@@ -40,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
     else:
         rows = [("measure", "value", "bound")]
         for name, value in values.items():
-            cells = shared.proven(value, result.bounds[name]) if name in result.bounds else ("infinite", "")
+            cells = proven_cells(value, result.bounds[name]) if name in result.bounds else ("infinite", "")
             rows.append((name, *cells))
         for name, points, found in (("quantile", levels, quantiles), ("cdf", times, chances)):
             for point, value in zip(points, found, strict=True):

@@ -3,8 +3,7 @@
 import argparse
 import warnings
 
-from markovflow import __version__
-from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli.model_options import add_model_arguments, model_of, print_report
 from markovflow.cli.terminal import showing_progress
 
 
@@ -18,14 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from markovflow.analysis.sensitivity import sensitivities
-    from markovflow.io.json_report import dumps, model_data
+    from markovflow.io.json_report import model_data
 
     model = model_of(options)
     with showing_progress(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the notes are printed with the result
         result = sensitivities(model, options.measure, max_states=options.max_states)
     report = {
-        "version": __version__,
         "model": model_data(model),
         "measure": result.measure,
         "value": result.value,
@@ -33,4 +31,7 @@ def run(options: argparse.Namespace) -> None:
         "errors": result.errors,
         "notes": result.notes,
     }
-    print(dumps(report) if options.json else result)
+    if options.json:
+        print_report(report)
+    else:
+        print(result)

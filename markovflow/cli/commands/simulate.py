@@ -2,8 +2,7 @@
 
 import argparse
 
-from markovflow import __version__
-from markovflow.cli.model_options import add_model_arguments, source_of
+from markovflow.cli.model_options import add_model_arguments, print_report, source_of
 from markovflow.cli.terminal import showing_progress
 from markovflow.errors import ModelError
 
@@ -21,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from markovflow.io.json_report import dumps
     from markovflow.simulation.runs import run_simulation
 
     if options.max_states is not None:
@@ -29,6 +27,9 @@ def run(options: argparse.Namespace) -> None:
     model = source_of(options)
     with showing_progress():
         result, _ = run_simulation(model, options.jobs, options.precision, options.seed)
-    report = {"version": __version__, "model": result.model.to_dict(), "method": "simulation"}
+    report = {"model": result.model.to_dict(), "method": "simulation"}
     report |= {key: getattr(result, key) for key in ("jobs", "seed", "measures", "half_widths", "warnings")}
-    print(dumps(report) if options.json else result)
+    if options.json:
+        print_report(report)
+    else:
+        print(result)

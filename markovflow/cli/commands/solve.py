@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> None:
             method=options.method,
             exact=options.exact,
             relative_tolerance=options.relative_tolerance,
-            measures=None if options.measures is None else [name.strip() for name in options.measures.split(",")],
+            measures=shared.measures_in(options),
         )
     print(format_json(solution, distribution=options.distribution) if options.json else format_solution(solution))
     if options.plot:

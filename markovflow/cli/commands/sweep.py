@@ -5,6 +5,8 @@ import sys
 from typing import Any
 
 from markovflow.cli import study_options as shared
+from markovflow.cli.analysis_options import measures_in
+from markovflow.cli.model_options import print_report
 from markovflow.errors import MarkovflowError, ModelError
 
 
@@ -18,12 +20,12 @@ def run(options: argparse.Namespace) -> None:
     models, study = shared.study_of(options)
     if len(models) == 1 and not models[0].grid:
         raise ModelError(f"{options.files[0]} has no grid; add a table [grid], or a flag such as --grid buffers=1,2,3")
-    measures = shared.measures_in(options)
+    measures = measures_in(options)
     _check_measures(models, measures or [])
     with shared.solving(options) as solving:
         rows = sweep(models, **study, **solving)
     if options.json:
-        shared.print_json({"rows": list(map(dict, rows))})
+        print_report({"rows": list(map(dict, rows))})
     else:
         print(rows.to_csv().removesuffix("\n") if options.csv else rows._format(measures))
     failed = sum(row["error"] is not None for row in rows)

@@ -33,7 +33,7 @@ def run(options: argparse.Namespace) -> None:
     with showing_progress():
         chain, initial = shared.chain_and_start(options)
         result = transient(chain, times, initial=initial, tolerance=options.tolerance)
-    names = result._chosen(None if options.measures is None else map(str.strip, options.measures.split(",")))
+    names = result._chosen(shared.measures_in(options))
     if options.json:
         report = {"times": result.times, "error_bound": result.error_bound}
         for key in ("measures", "bounds", "accumulated", "accumulated_bounds"):
@@ -49,19 +49,23 @@ def run(options: argparse.Namespace) -> None:
 def _measure_rows(result: Transient, names: list[str]) -> Iterator[tuple[str, ...]]:
     import numpy as np
 
+    from markovflow.io.table import proven_cells
+
     yield "measure", "time", "value", "bound", "accumulated", "bound"
     for name in names:
         for entry in np.ndindex(result.measures[name].shape[1:]):
             for row, time in enumerate(result.times):
                 place, total = (row, *entry), ("", "")
                 if name in result.accumulated:
-                    total = shared.proven(result.accumulated[name][place], result.accumulated_bounds[name][place])
-                now = shared.proven(result.measures[name][place], result.bounds[name][place])
+                    total = proven_cells(result.accumulated[name][place], result.accumulated_bounds[name][place])
+                now = proven_cells(result.measures[name][place], result.bounds[name][place])
                 yield f"{name}{list(entry) or ''}", f"{time:.15g}", *now, *total
 
 
 def _state_rows(result: Transient) -> Iterator[tuple[str, ...]]:
+    from markovflow.io.table import proven_cells
+
     yield "state", "time", "probability"
     for state, chances in enumerate(result.distributions.T):
         for time, chance in zip(result.times, chances, strict=True):
-            yield str(state), f"{time:.15g}", shared.proven(chance, result.error_bound)[0]
+            yield str(state), f"{time:.15g}", proven_cells(chance, result.error_bound)[0]

@@ -3,8 +3,7 @@
 import argparse
 from typing import Any
 
-from markovflow import __version__
-from markovflow.cli.model_options import add_model_arguments, model_of
+from markovflow.cli.model_options import add_model_arguments, model_of, print_report
 from markovflow.cli.terminal import showing_progress
 from markovflow.errors import ModelError
 
@@ -27,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from markovflow.analysis.variance import variance_rate
     from markovflow.api import build
-    from markovflow.io.json_report import dumps, model_data
+    from markovflow.io.json_report import model_data
 
     model: Any = model_of(options)
     with showing_progress():
@@ -37,12 +36,14 @@ def run(options: argparse.Namespace) -> None:
             count = _amounts(model, options.transition)
         result = variance_rate(model, count, max_states=options.max_states)
     report = {
-        "version": __version__,
         "model": model_data(model),
         "measures": {name: value for name, value, _ in result._rows()},
         "bounds": {name: bound for name, _, bound in result._rows()},
     }
-    print(dumps(report) if options.json else result)
+    if options.json:
+        print_report(report)
+    else:
+        print(result)
 
 
 def _amounts(chain: Any, pairs: list[list[int]]) -> Any:
